@@ -1,0 +1,1 @@
+"""The eager/tolerant system: its model, kernel and environment."""

@@ -1,0 +1,150 @@
+"""The eager/tolerant system: eager jobs are served at once or lost, and tolerant ones queue."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field
+
+from qenv.arrays import Array
+from qenv.model import Averages, DrainRule, JobClass, Metrics, Model, Rate
+from qenv.shapes import EXPONENTIAL, AnyShape
+from qenv.validation import Count, NonNegative, Probability, Value
+
+TOLERANT, EAGER = 0, 1
+MAX_MENU_LENGTH = 256
+MAX_PLACES = 10_000
+
+
+class SubPolicy(Value):
+    """A rule for admitting and serving eager jobs.
+
+    Up to `servers` are served at once. Under "cd" (capacity division) each takes 1 / `servers` of
+    the server; under "lps" (limited processor sharing) they share all of it. Another
+    `waiting_room` may wait, and each of those leaves at `patience_rate`. An arrival that finds m
+    eager jobs and a free place joins with probability `admit` * `balking[m]`, where the last
+    entry of `balking` repeats.
+    """
+
+    kind: Literal["cd", "lps"]
+    servers: Annotated[Count, Field(ge=1, le=MAX_PLACES)]
+    admit: Probability = 1.0
+    waiting_room: Annotated[Count, Field(le=MAX_PLACES)] = 0
+    balking: Annotated[tuple[Probability, ...], Field(min_length=1)] = (1.0,)
+    patience_rate: NonNegative = 0.0
+
+    @property
+    def places(self) -> int:
+        """The most eager jobs that this sub-policy lets in."""
+        return self.servers + self.waiting_room
+
+    @property
+    def label(self) -> str:
+        room = f"+{self.waiting_room}" if self.waiting_room else ""
+        return f"{self.kind} {self.servers}{room}, admit {self.admit:.3g}"
+
+    def capacity_used(self, eager_jobs: Array) -> Array:
+        """Return the share of the server that each count of eager jobs takes."""
+        in_service = np.minimum(eager_jobs, self.servers)
+        return in_service / self.servers if self.kind == "cd" else 1.0 * (in_service > 0)
+
+    def joining_probability(self, eager_jobs: Array) -> Array:
+        """Return the chance that an arrival joins, for each count of eager jobs it may find."""
+        willing = np.take(self.balking, eager_jobs, mode="clip")
+        return np.where(eager_jobs < self.places, self.admit * willing, 0.0)
+
+    def abandonment_rate(self, eager_jobs: Array) -> Array:
+        """Return the rate at which waiting eager jobs give up, for each count."""
+        return self.patience_rate * np.maximum(eager_jobs - self.servers, 0)
+
+
+class EagerTolerantModel(Model):
+    """One server, eager jobs that take capacity first, and tolerant jobs that get the rest.
+
+    The cost is `holding_cost` E[tolerant jobs] + `blocking_cost` P(an eager job is lost).
+    """
+
+    system: Literal["eager-tolerant"] = "eager-tolerant"
+    tolerant_arrival_rate: Rate
+    tolerant_service_rate: Rate
+    eager_arrival_rate: Rate
+    eager_service_rate: Rate
+    holding_cost: Rate = 1.0
+    blocking_cost: Annotated[NonNegative, Field(le=1e30)] = 1.0
+    sub_policies: Annotated[tuple[SubPolicy, ...], Field(min_length=1, max_length=MAX_MENU_LENGTH)]
+    decide_at: Literal["tolerant-change", "every-event"] = "tolerant-change"
+    flush: bool = False
+    tolerant_service_shape: AnyShape = EXPONENTIAL
+    eager_service_shape: AnyShape = EXPONENTIAL
+    tolerant_arrival_shape: AnyShape = EXPONENTIAL
+    eager_arrival_shape: AnyShape = EXPONENTIAL
+
+    @property
+    def eager_load(self) -> float:
+        return self.eager_arrival_rate / self.eager_service_rate
+
+    @property
+    def max_eager_jobs(self) -> int:
+        return max(sub_policy.places for sub_policy in self.sub_policies)
+
+    @property
+    def class_count(self) -> int:
+        return 2
+
+    @property
+    def classes(self) -> tuple[JobClass, ...]:
+        tolerant, eager = self.class_names or ("tolerant", "eager")
+        return (
+            JobClass(
+                tolerant,
+                self.tolerant_arrival_rate,
+                self.tolerant_service_rate,
+                self.tolerant_arrival_shape,
+                self.tolerant_service_shape,
+                self.holding_cost,
+            ),
+            JobClass(
+                eager,
+                self.eager_arrival_rate,
+                self.eager_service_rate,
+                self.eager_arrival_shape,
+                self.eager_service_shape,
+                self.blocking_cost,
+                lossy=True,
+            ),
+        )
+
+    def with_classes(self, classes: Sequence[JobClass]) -> Self:
+        return self.replace(
+            **{
+                f"{prefix}_{field}": getattr(job_class, field)
+                for prefix, job_class in zip(("tolerant", "eager"), classes, strict=True)
+                for field in ("arrival_rate", "service_rate", "arrival_shape", "service_shape")
+            }
+        )
+
+    @property
+    def action_names(self) -> tuple[str, ...]:
+        return tuple(sub_policy.label for sub_policy in self.sub_policies)
+
+    @property
+    def part_names(self) -> tuple[str, ...]:
+        return "mean_tolerant_jobs", "blocking_probability"
+
+    def metrics(self, averages: Averages) -> Metrics:
+        return {
+            "mean_tolerant_jobs": float(averages.jobs[TOLERANT]),
+            "mean_tolerant_sojourn": float(averages.sojourns[TOLERANT]),
+            "blocking_probability": float(averages.loss_shares[EAGER]),
+        }
+
+    def drain_rules(self) -> tuple[DrainRule, ...]:
+        return tuple(
+            DrainRule(f"always {name}", partial(_always, action))
+            for action, name in enumerate(self.action_names)
+        )
+
+
+def _always(action: int, observations: Array) -> Array:
+    return np.full(len(observations), action)

@@ -1,0 +1,84 @@
+"""How kernels are compiled, and a disk cache that survives edits, damage and read-only installs."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they need no reference counts, which would dominate an event.
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_ONLY_FOR_KERNELS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def inlined(function: Function) -> Function:
+    """Compile a function that only kernels call into the body of each caller."""
+    return cast(Function, numba.njit(forceinline=True, **_OPTIONS, **_ONLY_FOR_KERNELS)(function))
+
+
+def out_of_line(function: Function) -> Function:
+    """Compile a function that only kernels call, and seldom enough to keep it out of their way."""
+    return cast(Function, numba.njit(**_OPTIONS, **_ONLY_FOR_KERNELS)(function))
+
+
+def entry_point(function: Function) -> Function:
+    """Compile a function that Python calls, and keep it on disk for the next process."""
+    dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return cast(Function, _with_cache(dispatcher, function))
+
+
+def callback(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile a function to a C pointer, which a kernel can call without being compiled again."""
+    compiled = CFunc(function, (signature.args, signature.return_type), {}, dict(_OPTIONS))
+    _with_cache(compiled, function).compile()
+    return compiled
+
+
+def _with_cache(compiled: Any, function: Callable[..., Any]) -> Any:
+    # With no writable folder numba raises, and each process compiles for itself.
+    with suppress(RuntimeError, OSError):
+        compiled._cache = _KernelCache(function)
+    return compiled
+
+
+class _KernelCache(FunctionCache):
+    """Numba's cache, keyed on every kernel source, and rebuilt when it cannot be read."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        # Numba watches only the file of the cached function, not those of its callees.
+        return super()._index_key(sig, codegen), _digest_of_kernel_sources()
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            compiled = super().load_overload(sig, target_context)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            compiled = None
+            with suppress(OSError):
+                self.flush()
+        if compiled is None:
+            _announce_compilation()
+        return compiled
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):  # A cache that cannot be written only costs time.
+            super().save_overload(sig, data)
+
+
+@cache
+def _digest_of_kernel_sources() -> str:
+    package = Path(__file__).parent.parent
+    sources = sorted([*package.glob("kernel/*.py"), *package.glob("*/kernel.py")])
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+@cache
+def _announce_compilation() -> None:
+    logging.getLogger("qenv").warning("qenv: compiling the simulator; later runs skip this wait")

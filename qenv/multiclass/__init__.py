@@ -1,0 +1,1 @@
+"""The multiclass queue: its model, kernel and environment."""

@@ -1,0 +1,1 @@
+"""The polling system: its model, kernel and environment."""

@@ -1,0 +1,81 @@
+"""The polling system: one server, two queues, and time lost on every switch."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field, TypeAdapter, field_validator
+
+from qenv.arrays import Array
+from qenv.model import Averages, DrainRule, ListedClassesModel, Metrics, Rate
+from qenv.shapes import EXPONENTIAL, AnyShape, Shape
+from qenv.validation import NonNegative
+
+STAY, SWITCH = 0, 1
+POSITION = 2
+"""Where an observation holds the server's position."""
+
+
+class PollingModel(ListedClassesModel):
+    """Two queues whose server can interrupt neither a service nor a switch.
+
+    The cost is the sum of `holding_costs[i]` E[jobs at queue i]. `switch_time` is the mean time
+    of a one-way switch, or a pair whose entry i is the switch away from queue i.
+    """
+
+    class_noun: ClassVar[str] = "queue"
+    memory_names: ClassVar[tuple[str, ...]] = ("served this visit", "left in gate")
+
+    system: Literal["polling"] = "polling"
+    arrival_rates: Annotated[tuple[Rate, ...], Field(min_length=2, max_length=2)]
+    switch_time: float | tuple[float, float]
+    switch_shape: AnyShape = EXPONENTIAL
+
+    @field_validator("switch_time", mode="before")
+    @classmethod
+    def _require_a_round_trip(cls, given: Any) -> Any:
+        is_pair = isinstance(given, list | tuple | np.ndarray)
+        if is_pair and len(given) != 2:
+            raise ValueError(f"should be one number or a pair, got {len(given)} entries")
+        times = TypeAdapter(tuple[NonNegative, ...] if is_pair else NonNegative)
+        checked = times.validate_python(given)
+        if np.sum(checked) == 0:
+            raise ValueError("must be above 0, or a policy could switch for ever in no time")
+        return checked
+
+    @property
+    def switch_times(self) -> tuple[float, float]:
+        """The mean time of the switch away from each queue."""
+        time = self.switch_time
+        return time if isinstance(time, tuple) else (time, time)
+
+    @property
+    def other_shapes(self) -> Mapping[str, Shape]:
+        return {"switch_shape": self.switch_shape}
+
+    @property
+    def count_names(self) -> tuple[str, ...]:
+        return (*super().count_names, "server position")
+
+    @property
+    def action_names(self) -> tuple[str, ...]:
+        return "stay", "switch"
+
+    def metrics(self, averages: Averages) -> Metrics:
+        return {"mean_jobs": averages.jobs.tolist(), "mean_waits": averages.waits.tolist()}
+
+    def drain_rules(self) -> tuple[DrainRule, ...]:
+        return (DrainRule("exhaustive service", serve_exhaustively),)
+
+
+def jobs_here_and_there(observations: Array) -> tuple[Array, Array]:
+    """Return the jobs at the server's queue, and those at the other one."""
+    at_first = observations[:, POSITION] == 0
+    first, second = observations[:, 0], observations[:, 1]
+    return np.where(at_first, first, second), np.where(at_first, second, first)
+
+
+def serve_exhaustively(observations: Array) -> Array:
+    """Switch only from an empty queue to one that has jobs."""
+    here, there = jobs_here_and_there(observations)
+    return np.where((here == 0) & (there > 0), SWITCH, STAY)

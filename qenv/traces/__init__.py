@@ -1,0 +1,1 @@
+"""Job logs: reading them, and fitting a scenario to them."""
