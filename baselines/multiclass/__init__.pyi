@@ -1,0 +1,17 @@
+from .conservation import AlternatingLimits as AlternatingLimits
+from .conservation import PerformanceRegion as PerformanceRegion
+from .conservation import PriorityMix as PriorityMix
+from .conservation import alternating_limits as alternating_limits
+from .conservation import is_achievable as is_achievable
+from .conservation import performance_region as performance_region
+from .conservation import priority_mix as priority_mix
+from .conservation import weights_for_target as weights_for_target
+from .measures import JobMoments as JobMoments
+from .measures import MomentGaps as MomentGaps
+from .measures import WaitTransform as WaitTransform
+from .measures import conditional_sojourn as conditional_sojourn
+from .measures import interpolation_error as interpolation_error
+from .measures import job_moments as job_moments
+from .measures import jobs_pgf as jobs_pgf
+from .measures import wait_tail as wait_tail
+from .measures import wait_transform as wait_transform
