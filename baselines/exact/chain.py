@@ -1,0 +1,156 @@
+"""What a system gives the solver: its decision process, cut to a finite box of any size."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from qenv.arrays import Array, Floats, Ints
+from qenv.baselines.decisions import Decisions, decide
+from qenv.baselines.policy import Policy
+from qenv.errors import NotApplicableError
+from qenv.model import Model
+from qenv.systems import find_system
+
+if TYPE_CHECKING:
+    from qenv.baselines.exact.lattice import Activities
+
+Limits = tuple[int, ...]
+"""The size of a box: one number for each face through which the queues can leave it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """A semi-Markov decision process on a box. State 0 is the start.
+
+    A step that would leave the box leads nowhere, so its row of `moves` sums to less than one.
+    Arrays about steps are indexed by action, then state.
+    """
+
+    limits: Limits
+    observations: Array
+    work: Floats
+    """The mean time needed to serve the queued jobs of each state."""
+    durations: Floats
+    accruals: Floats
+    """What a step adds to the time integral of each part of the cost."""
+    moves: sparse.csr_array
+    """A row for each step. The columns are the next states, then the starts of `activities`."""
+    exits: Floats
+    """A step's chance of leaving through each face."""
+    exit_work: Floats
+    """The work present as a step leaves the box, times the chance that it does."""
+    excursion: Floats
+    """A generous figure for what each part accrues from leaving the box until it is empty."""
+    activities: "Activities | None" = None
+    decides: Array | None = None
+    """The states in which a policy is asked, if not all."""
+
+    @property
+    def size(self) -> int:
+        return len(self.observations)
+
+    @cached_property
+    def asked(self) -> Ints:
+        """The indexes of the states in which a policy is asked."""
+        return np.arange(self.size) if self.decides is None else np.flatnonzero(self.decides)
+
+    def landing_values(self, values: Floats) -> Floats:
+        """Return the expected value of the next state for each column of `moves`."""
+        if self.activities is None:
+            return values
+        return np.concatenate([values, self.activities.expect(values)])
+
+    def arriving_mass(self, landed: Floats) -> Floats:
+        """Return the mass that reaches each state from a mass on the columns of `moves`."""
+        if self.activities is None:
+            return landed
+        return landed[: self.size] + self.activities.carry(landed[self.size :])
+
+    def look_ahead(self, values: Floats) -> Floats:
+        """Return the expected value of the state after each step."""
+        return (self.moves @ self.landing_values(values)).reshape(self.durations.shape)
+
+
+class Chains(ABC):
+    """A model's chains, one for each box: the class `CHAINS` of `baselines.<system>.chain`.
+
+    Given a `policy`, they also track whatever it remembers. The constructor raises
+    `NotApplicableError` if the counts are not a Markov state.
+    """
+
+    tolerance: float
+    """The relative error at which the box stops growing."""
+    first_limits: Limits
+    probe_limits: tuple[Limits, ...] = ()
+    """The growing boxes on which to look for instability. Empty if every policy is stable."""
+
+    def __init__(self, model: Any, policy: Policy | None = None) -> None:
+        if model.cycle is not None:
+            raise NotApplicableError("the arrival rates follow a cycle")
+        if not model.has_poisson_arrivals:
+            raise NotApplicableError("the arrivals are not Poisson")
+        self.model = model
+
+    @abstractmethod
+    def build(self, limits: Limits) -> Chain:
+        """Return the chain on this box, or raise `TooLargeError` before filling memory."""
+
+    @abstractmethod
+    def require_room(self, limits: Limits) -> None:
+        """Raise `TooLargeError` if the chain on this box passes the size limit."""
+
+    @abstractmethod
+    def safe_actions(self, observations: Array) -> Ints:
+        """Apply a rule that is stable if any is. The optimum follows it outside its box."""
+
+    def why_none_is_stable(self) -> str | None:
+        """Say why no policy is stable, if that is so although the load is below one."""
+        return None
+
+    def lotteries(self, chain: Chain, policy: Policy) -> Floats:
+        """Return the chance that `policy` takes each action in each state."""
+        observations = chain.observations[chain.asked]
+        chances = np.zeros(chain.durations.shape)
+        chances[0] = 1
+        decisions = decide(self.model, policy, observations)
+        chances[:, chain.asked] = self.as_lotteries(decisions, observations).T
+        return chances
+
+    def as_lotteries(self, decisions: Decisions, observations: Array) -> Floats:
+        """Return, one row to an observation, the lottery that acts as each decision does."""
+        if decisions.kind == "weights":
+            raise NotApplicableError(f"the {self.model.system} system takes no weight actions")
+        if decisions.kind == "lottery":
+            return decisions.values
+        return np.eye(len(self.model.action_names))[decisions.values]
+
+    def conservation_law(self) -> tuple[Floats, float] | None:
+        """Return weights under which the parts have the same sum for every policy, and the sum."""
+        return None
+
+    def disadvantages(self, chain: Chain) -> Floats | None:
+        """Return what each step costs beyond the best one, if a formula gives that."""
+        return None
+
+    def with_costs(self, weights: Floats) -> Model | None:
+        """Return the model with these cost weights, if its catalog knows the optimum."""
+        return None
+
+
+def chains_for(model: Model, policy: Policy | None = None) -> Chains:
+    """Return the chains of `model`, or raise an error that says why it has none."""
+    module = import_module(f"qenv.baselines.{find_system(model.system).package}.chain")
+    return module.CHAINS(model, policy)
+
+
+def require_counts_only(policy: Policy | None) -> None:
+    """Refuse a policy that reads more than the counts."""
+    if policy is not None and policy.observe != "counts":
+        raise NotApplicableError(
+            f"the policy {policy.name} reads ages or memory that the chain does not hold"
+        )

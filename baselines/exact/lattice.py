@@ -1,0 +1,214 @@
+"""Vectors of job counts, and the Poisson arrivals that move them during a time of any shape."""
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from qenv.arrays import Floats, Ints
+from qenv.baselines.exact.chain import Limits
+from qenv.baselines.laws import arrival_counts
+from qenv.errors import NotApplicableError, TooLargeError
+from qenv.model import Model
+from qenv.shapes import DegenerateHyperexponential, Shape
+
+
+class Lattice:
+    """The count vectors, or cells, inside a box, in lexicographic order.
+
+    The box has a face for each class's count and a last one for the total work, which is measured
+    in jobs of the largest mean size.
+    """
+
+    def __init__(self, model: Model, limits: Limits, max_cells: int) -> None:
+        self.sizes, self.arrival_rates = model.mean_sizes, model.mean_arrival_rates
+        self.total_rate = float(self.arrival_rates.sum())
+        self.limits = limits
+        self.cells = _list_cells(self.sizes / self.sizes.max(), limits, max_cells)
+        self.work = self.cells @ self.sizes
+        self.size = len(self.cells)
+        spans = self.cells.max(axis=0) + 2
+        self._strides = np.append(np.cumprod(spans[:0:-1])[::-1], 1)
+        self._codes = self.cells @ self._strides
+        self.arrival, self.exits = self._one_arrival()
+
+    def neighbours(self, job_class: int, change: int) -> Ints:
+        """Return each cell's index after one count changes by one, or -1 outside the box."""
+        codes = self._codes + change * self._strides[job_class]
+        found = np.minimum(np.searchsorted(self._codes, codes), self.size - 1)
+        return np.where(self._codes[found] == codes, found, -1)
+
+    def excursion(self, spare_capacity: float, delay: float = 0.0) -> Floats:
+        """Return each class's job-time if all the work of a full box were its own until drained."""
+        work = self.work.max() + self.sizes.max()
+        return work / self.sizes * (work + delay) / spare_capacity
+
+    def _one_arrival(self) -> tuple[sparse.csr_array, Floats]:
+        """Return the next arrival's moves, and its chance of each face with the work it leaves."""
+        moves = sparse.csr_array((self.size, self.size))
+        exits = np.zeros((self.size, len(self.limits) + 1))
+        for job_class, share in enumerate(self.arrival_rates / self.total_rate):
+            targets = self.neighbours(job_class, 1)
+            moves += share * jumps(targets, self.size)
+            leaving = np.flatnonzero(targets < 0)
+            is_full = self.cells[leaving, job_class] == self.limits[job_class]
+            exits[leaving, np.where(is_full, job_class, len(self.sizes))] += share
+            exits[leaving, -1] += share * (self.work[leaving] + self.sizes[job_class])
+        return moves, exits
+
+
+def _list_cells(relative_sizes: Floats, limits: Limits, max_cells: int) -> Ints:
+    cells = np.zeros((1, 0), dtype=np.int64)
+    room = np.array([limits[-1] * (1 + 1e-12)])
+    for size, limit in zip(relative_sizes, limits, strict=False):
+        choices = np.clip(room / size, 0, min(limit, max_cells)).astype(np.int64) + 1
+        if choices.sum() > max_cells:
+            raise TooLargeError(f"the chain needs more than {max_cells:,} vectors of job counts")
+        parents = np.repeat(np.arange(len(cells)), choices)
+        counts = np.arange(len(parents)) - (np.cumsum(choices) - choices)[parents]
+        cells, room = np.column_stack([cells[parents], counts]), room[parents] - counts * size
+    return cells
+
+
+def jumps(targets: Ints, columns: int) -> sparse.csr_array:
+    """Return the matrix that sends each row to its target, and nowhere if that is negative."""
+    rows = np.flatnonzero(targets >= 0)
+    return sparse.csr_array((np.ones(len(rows)), (rows, targets[rows])), (len(targets), columns))
+
+
+def require_finite_variance(shapes: Sequence[Shape]) -> None:
+    """Refuse times whose variance, and with it the mean number of jobs, is infinite."""
+    for shape in shapes:
+        if not np.isfinite(shape.moment(2)):
+            raise NotApplicableError(
+                f"a {shape.kind} time has infinite variance, so the mean queue is infinite"
+            )
+
+
+class Activity:
+    """A stretch of time that nothing interrupts, such as a service or a switch.
+
+    Its *sketch* is a time of the same mean that is zero or else exponential. That one has sparse
+    equations, which are solved to precondition the true ones.
+    """
+
+    def __init__(self, lattice: Lattice, mean: float, shape: Shape) -> None:
+        self.lattice, self.mean, self.shape = lattice, mean, shape
+        self.is_sketched_exactly = (
+            mean == 0 or shape.is_exponential or isinstance(shape, DegenerateHyperexponential)
+        )
+        self.positive_share = min(1.0, 2 / shape.moment(2))
+        arrivals = lattice.total_rate * mean / self.positive_share
+        self.arrival_first, self.end_first = arrivals / (1 + arrivals), 1 / (1 + arrivals)
+
+    def job_times(self) -> Floats:
+        """Return the integral of each count over the activity, from each cell."""
+        arriving = self.lattice.arrival_rates * self.mean**2 * self.shape.moment(2) / 2
+        return self.lattice.cells * self.mean + arriving
+
+    def expect(self, values: Floats) -> Floats:
+        """Return the expected value of the cell at the end, from each cell at the start."""
+        return self._spread(values, transposed=False)
+
+    def carry(self, mass: Floats) -> Floats:
+        """Return where a mass on the cells at the start lies at the end."""
+        return self._spread(mass, transposed=True)
+
+    @cached_property
+    def exits(self) -> Floats:
+        """The lattice's `exits`, summed over the arrivals during the activity."""
+        if self.is_sketched_exactly:
+            first = self.positive_share * self.arrival_first
+            return first * self._geometric_series.solve(self.lattice.exits)
+        more_than = np.cumsum(self._counts[::-1])[::-1][1:]
+        return _polynomial(self.lattice.arrival, np.append(more_than, 0), self.lattice.exits)
+
+    def _spread(self, vector: Floats, transposed: bool) -> Floats:
+        if self.is_sketched_exactly:
+            series = self._geometric_series.solve(vector, "T" if transposed else "N")
+            share = self.positive_share
+            return (1 - share) * vector + share * self.end_first * series
+        arrival = self.lattice.arrival
+        return _polynomial(arrival.T if transposed else arrival, self._counts, vector)
+
+    @cached_property
+    def _counts(self) -> Floats:
+        # More arrivals than the fullest cell has jobs leave the box from anywhere.
+        most = int(self.lattice.cells.sum(axis=1).max()) + 1
+        return _arrival_counts(self.shape, self.lattice.total_rate * self.mean, most)
+
+    @cached_property
+    def _geometric_series(self) -> Any:
+        matrix = sparse.eye_array(self.lattice.size) - self.arrival_first * self.lattice.arrival
+        return factor_triangle(matrix)
+
+
+_arrival_counts = lru_cache(maxsize=64)(arrival_counts)
+
+
+def factor_triangle(matrix: sparse.sparray) -> Any:
+    """Return a solver for a triangular matrix."""
+    return splu(matrix.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
+
+
+def _polynomial(matrix: sparse.sparray, coefficients: Floats, vector: Floats) -> Floats:
+    total = coefficients[-1] * vector
+    for coefficient in coefficients[-2::-1]:
+        total = matrix @ total
+        total += coefficient * vector
+    return total
+
+
+class Activities:
+    """Activities side by side, each with the layer of states in which it ends.
+
+    States, like the starts of activities, are numbered by layer and then by cell.
+    """
+
+    def __init__(self, layers: Sequence[tuple[Activity, int]], state_layers: int) -> None:
+        self.layers, self.state_layers = layers, state_layers
+        self.lattice = layers[0][0].lattice
+        self.is_sketched_exactly = all(activity.is_sketched_exactly for activity, _ in layers)
+
+    def expect(self, values: Floats) -> Floats:
+        """Return the expected value of the state at the end, from each start."""
+        by_layer = values.reshape(self.state_layers, -1)
+        return np.concatenate([activity.expect(by_layer[end]) for activity, end in self.layers])
+
+    def carry(self, mass: Floats) -> Floats:
+        """Return the mass on the states that a mass on the starts ends as."""
+        ended = np.zeros((self.state_layers, self.lattice.size))
+        for (activity, end), started in zip(
+            self.layers, mass.reshape(len(self.layers), -1), strict=True
+        ):
+            ended[end] += activity.carry(started)
+        return ended.ravel()
+
+    def sketch(self, moves: sparse.csr_array) -> sparse.csr_array:
+        """Extend a policy's moves to a square matrix, with a node for each activity under way."""
+        entering, under_way = self._sketch_parts
+        return sparse.vstack([moves @ entering, under_way], format="csr")
+
+    @cached_property
+    def _sketch_parts(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        cells = self.lattice.size
+        states = self.state_layers * cells
+        ends = np.concatenate([end * cells + np.arange(cells) for _, end in self.layers])
+        nodes = states + len(ends)
+        ending, staying = jumps(ends, nodes), jumps(np.arange(states, nodes), nodes)
+
+        def by_node(name: str) -> Floats:
+            return np.repeat([getattr(activity, name) for activity, _ in self.layers], cells)
+
+        positive = by_node("positive_share")[:, np.newaxis]
+        entering = staying * positive + ending * (1 - positive)
+        arriving = sparse.block_diag([self.lattice.arrival] * len(self.layers)) @ staying
+        under_way = (
+            arriving * by_node("arrival_first")[:, np.newaxis]
+            + ending * by_node("end_first")[:, np.newaxis]
+        )
+        unchanged = jumps(np.arange(states), nodes)
+        return sparse.vstack([unchanged, entering], format="csr"), under_way.tocsr()

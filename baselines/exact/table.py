@@ -1,0 +1,80 @@
+"""The optimal policy, as a table over the solver's box with a safe rule outside it."""
+
+import numpy as np
+
+from qenv.arrays import Array, Floats, Ints
+from qenv.baselines.catalog import catalog_for
+from qenv.baselines.exact.chain import Chains
+from qenv.baselines.limits import Limit
+from qenv.baselines.policy import Policy, draw_actions
+from qenv.baselines.score import Score
+from qenv.errors import NotApplicableError
+from qenv.model import Model
+
+
+class StateIndex:
+    """Finds observations among the states of a chain."""
+
+    def __init__(self, states: Array) -> None:
+        self._spans = states.max(axis=0) + 1
+        self._rows = np.full(self._spans, -1, dtype=np.int32)
+        self._rows[tuple(states.T)] = np.arange(len(states))
+
+    def find(self, observations: Array) -> Ints:
+        """Return each observation's state, or -1 if it has none. Further columns are ignored."""
+        counts = observations[:, : len(self._spans)].astype(np.int64)
+        nearest = np.clip(counts, 0, self._spans - 1)
+        return np.where(np.all(counts == nearest, axis=1), self._rows[tuple(nearest.T)], -1)
+
+
+class OptimalPolicy(Policy):
+    """The policy of least cost for one model, perhaps under a limit."""
+
+    name = "optimal"
+
+    def __init__(
+        self,
+        chains: Chains,
+        states: Array,
+        lotteries: Floats,
+        score: Score,
+        limit: Limit | None = None,
+    ) -> None:
+        self._chains, self._score, self._limit = chains, score, limit
+        self._index = StateIndex(states)
+        self._lotteries = np.ascontiguousarray(lotteries.T)
+        self._actions = lotteries.argmax(axis=0)
+        self._generator = np.random.default_rng(0)
+        self.randomises = bool(np.any(lotteries.max(axis=0) < 1))
+        if limit is not None:
+            self.parameters = {"limit": str(limit)}
+
+    def act(self, observations: Array) -> Array:
+        if self.randomises:
+            return draw_actions(self.probabilities(observations), self._generator)
+        found = self._index.find(observations)
+        return np.where(found >= 0, self._actions[found], self._chains.safe_actions(observations))
+
+    def probabilities(self, observations: Array) -> Floats:
+        found = self._index.find(observations)
+        safe = np.eye(self._lotteries.shape[1])[self._chains.safe_actions(observations)]
+        return np.where(found[:, np.newaxis] >= 0, self._lotteries[found], safe)
+
+    def is_stable(self, model: Model) -> bool | None:
+        return True if self._is_for(model) else None
+
+    def closed_form(self, model: Model) -> Score | None:
+        return self._score if self._is_for(model) else None
+
+    def theory(self, model: Model) -> Score:
+        catalog = catalog_for(model.system)
+        if self._limit is None:
+            policy = catalog.limit_theory_optimum(model)
+        elif (within_limit := catalog.within_limit(model, self._limit)) is not None:
+            policy = within_limit
+        else:
+            raise NotApplicableError(f"theory finds no policy that keeps {self._limit}")
+        return policy.theory(policy.equip(model))
+
+    def _is_for(self, model: Model) -> bool:
+        return model == self._chains.model
