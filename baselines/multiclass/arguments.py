@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from functools import cache
 from numbers import Real
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import TypeAdapter, ValidationError
+from pydantic import AfterValidator, TypeAdapter, ValidationError
 
 from qenv.arrays import Floats
 from qenv.errors import InputError
@@ -14,6 +14,17 @@ from qenv.validation import Count, NonNegative, describe_invalid
 
 MAX_WEIGHT_RATIO = 1e12
 """A weight action holds about 16 digits, so a much smaller weight would be run as zero."""
+MAX_ARGUMENT = 1e60
+
+
+def _require_moderate(value: float) -> float:
+    if value > MAX_ARGUMENT:
+        raise ValueError(f"should be at most {MAX_ARGUMENT:g}, got {value:g}")
+    return value
+
+
+Moderate = Annotated[NonNegative, AfterValidator(_require_moderate)]
+"""A time or a rate that stays finite when it is scaled by any rate of a model."""
 
 
 def check(name: str, given: Any, annotation: Any) -> Any:
@@ -31,9 +42,7 @@ def _adapter(annotation: Any) -> TypeAdapter[dict[str, Any]]:
 
 def check_times(name: str, given: Any) -> Floats:
     """Return one time, or a list of times, as an array with as many dimensions."""
-    return np.array(
-        check(name, given, NonNegative if isinstance(given, Real) else list[NonNegative])
-    )
+    return np.array(check(name, given, Moderate if isinstance(given, Real) else list[Moderate]))
 
 
 def check_per_class(name: str, given: Any, annotation: Any, class_count: int) -> Floats:

@@ -14,6 +14,7 @@ MAX_PHASES = 400
 MAX_PHASES_FOR_SECOND_MOMENTS = 64
 
 _MAX_REFINEMENTS = 20
+_SETTLING_TIMES = 1000
 
 
 def mean_waits(traffic: Traffic, weights: Floats) -> Floats:
@@ -54,7 +55,10 @@ def conditional_waits(traffic: Traffic, weights: Floats, job_class: int, sizes: 
         motion[:-2, -1] = size * phases.arrivals
         return float(span * linalg.expm(motion)[-2] @ start)
 
-    return np.vectorize(wait, otypes=[float])(sizes)
+    # A very large job sees the others settle, and from then on is slowed as if weights were equal.
+    unsettled = np.minimum(sizes, _SETTLING_TIMES * weights[job_class] / phases.slowest_decay)
+    settled_wait = (sizes - unsettled) * traffic.load / traffic.idle
+    return np.vectorize(wait, otypes=[float])(unsettled) + settled_wait
 
 
 class _Phases:
@@ -75,6 +79,7 @@ class _Phases:
         self.drift = moves.T * self.weights + np.outer(self.arrivals, self.weights)
         self._tolerance = 1e-10 + 1e-14 / traffic.idle
         self._schur = linalg.schur(self.drift, output="complex")
+        self.slowest_decay = float(abs(self._schur[0].diagonal().real).min())
 
         loads = np.linalg.solve(-moves.T, self.arrivals)
         self.pairs = self.balance(np.outer(self.arrivals, loads) + np.outer(loads, self.arrivals))

@@ -15,7 +15,13 @@ from pydantic import Field
 from qenv.arrays import Floats
 from qenv.baselines.catalog import resolve_policy
 from qenv.baselines.multiclass import dps, relative_priority
-from qenv.baselines.multiclass.arguments import check, check_job_class, check_per_class, check_times
+from qenv.baselines.multiclass.arguments import (
+    Moderate,
+    check,
+    check_job_class,
+    check_per_class,
+    check_times,
+)
 from qenv.baselines.multiclass.interpolation import (
     DpsInterpolation,
     RelativePriorityInterpolation,
@@ -26,7 +32,7 @@ from qenv.baselines.multiclass.traffic import Traffic
 from qenv.baselines.policy import Policy
 from qenv.errors import InputError, NotApplicableError
 from qenv.scenarios import Scenario, load_scenario
-from qenv.validation import NonNegative, Positive
+from qenv.validation import Positive
 
 NamedPolicy = Policy | str | Mapping[str, Any]
 FormulaMethod = Literal["exact", "theory"]
@@ -112,7 +118,7 @@ def wait_tail(
     """
     traffic, rule = _weighted(scenario, policy)
     job_class, times = check_job_class(job_class, rule.class_count), check_times("x", x)
-    size = check("size", size, Positive | None)
+    size = check("size", size, Annotated[Moderate, Field(gt=0)] | None)
     tails = interpolate(traffic, rule.weights).wait_tail(job_class, times.ravel(), size)
     return tails.reshape(times.shape)[()]
 
@@ -122,7 +128,7 @@ def wait_transform(
 ) -> WaitTransform:
     """Return the interpolated E[exp(-s wait)] and E[wait^2] under `relative-priority`."""
     traffic, rule = _weighted(scenario, policy)
-    job_class, s = check_job_class(job_class, rule.class_count), check("s", s, NonNegative)
+    job_class, s = check_job_class(job_class, rule.class_count), check("s", s, Moderate)
     if traffic.preemptive:
         raise NotApplicableError(
             "the transform of the wait assumes no pre-emption; wait_tail covers dps"

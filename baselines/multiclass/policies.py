@@ -108,7 +108,7 @@ class FixedWeights(MulticlassPolicy):
     """Give every job its class's weight, whatever the state."""
 
     actions = "weights"
-    theory_kind = "approximation"
+    theory_kind: ClassVar[Kind] = "approximation"
 
     def __init__(self, model: Model, weights: Sequence[float]) -> None:
         super().__init__(model)
