@@ -69,7 +69,7 @@ def performance_region(scenario: Scenario) -> PerformanceRegion:
     """Return the polytope of the mean waits that policies can reach, for up to eight classes.
 
     >>> performance_region("multiclass-two").vertices.round(3).tolist()
-    [[0.444, 12.444], [11.556, 1.333]]
+    [[0.444, 10.222], [9.333, 1.333]]
     """
     polytope = _polytope(scenario)
     classes = range(len(polytope.traffic.loads))
@@ -98,7 +98,7 @@ def is_achievable(scenario: Scenario, mean_waits: ArrayLike, tolerance: float = 
 def priority_mix(scenario: Scenario, mean_waits: ArrayLike) -> PriorityMix:
     """Return a mix of priority orders that has these mean waits. Only for two classes is it unique.
 
-    >>> priority_mix("multiclass-two", [6, 62 / 9]).probabilities.round(6).tolist()
+    >>> priority_mix("multiclass-two", [44 / 9, 52 / 9]).probabilities.round(6).tolist()
     [0.5, 0.5]
     """
     polytope = _polytope(scenario)
