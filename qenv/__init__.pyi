@@ -9,3 +9,5 @@ from .multiclass.model import MulticlassModel as MulticlassModel
 from .polling.model import PollingModel as PollingModel
 from .scenarios import list_scenarios as list_scenarios
 from .scenarios import load_scenario as load_scenario
+from .traces.reading import read_trace as read_trace
+from .traces.trace import Trace as Trace

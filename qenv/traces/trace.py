@@ -17,6 +17,8 @@ class Trace:
     labels: tuple[str | None, ...]
     """The log's label for each of the model's classes, or None for one that it lacks."""
     source: str = "trace"
+    mapping: str = ""
+    """A line for the user that says which label became which class, and by what rule."""
 
     def __len__(self) -> int:
         return len(self.times)

@@ -1,0 +1,101 @@
+"""Numbers as people write them: with a decimal point or comma, and with thousands marked."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from qenv.arrays import Floats
+from qenv.text import fold
+from qenv.traces.columns import PADDING, Column
+
+_OTHER_MARK = {".": ",", ",": "."}
+_MARK_NAMES = {".": "point", ",": "comma"}
+_SPACERS = " '\u2019"
+_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def _grouped_number(mark: str) -> re.Pattern[str]:
+    # India groups by twos above the first thousand.
+    spacer = f"[{_OTHER_MARK[mark]}{_SPACERS}]"
+    return re.compile(rf"[-+]?[1-9]\d{{0,2}}({spacer}\d\d)*({spacer}\d{{3}})+([{mark}]\d*)?")
+
+
+_GROUPED = {mark: _grouped_number(mark) for mark in _OTHER_MARK}
+
+
+def find_decimal_mark(columns: Sequence[Column], separator: str) -> str:
+    """Return the mark that the first telling number has: 1.234 and 1,234 tell nothing."""
+    unclear: tuple[Column, int] | None = None
+    for column in columns:
+        if not column.is_text or not re.search("[.,]", "".join(column.cells)):
+            continue
+        for row, cell in enumerate(column.cells):
+            if "." not in cell and "," not in cell:
+                continue
+            if not _EITHER_WAY.fullmatch(cell.strip(PADDING)):
+                marks = [mark for mark in _OTHER_MARK if _is_number(_plain(cell, mark))]
+                if marks:
+                    return marks[0]
+            # Where commas separate cells, a point is a decimal point.
+            elif "," in cell or separator != ",":
+                unclear = unclear or (column, row)
+    if unclear:
+        raise unclear[0].error(
+            unclear[1],
+            "may have a decimal mark or a thousands mark;"
+            " say which mark is the decimal one with --decimal point or --decimal comma",
+        )
+    return "."
+
+
+def read_numbers(column: Column, mark: str) -> tuple[Floats, Sequence[str]]:
+    """Return the column's finite numbers, and their texts as Python would write them."""
+    cells = column.cells
+    if not column.is_text:
+        numbers, cells = cells.astype(float), ()
+    else:
+        if mark == ",":
+            # A point then fails to convert, and so gets the careful reading below.
+            cells = "\0".join(cells).replace(".", "?").replace(",", ".").split("\0")
+        try:
+            numbers = np.array(cells, dtype=float).reshape(len(column.cells))
+        except ValueError:
+            cells = [_plain(cell, mark) for cell in column.cells]
+            numbers = _convert(column, cells, mark)
+    column.require(np.isfinite(numbers), "is not a finite number")
+    return numbers, cells
+
+
+def looks_like_number(cell: str) -> bool:
+    """Whether `cell` is a number under either decimal mark."""
+    return any(_is_number(_plain(cell, mark)) for mark in _OTHER_MARK)
+
+
+def _plain(cell: str, mark: str) -> str:
+    cell = fold(cell.strip(PADDING)).replace("\u2212", "-")
+    if _GROUPED[mark].fullmatch(cell):
+        cell = re.sub(f"[{_OTHER_MARK[mark]}{_SPACERS}]", "", cell)
+    return "" if _OTHER_MARK[mark] in cell else cell.replace(mark, ".")
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _convert(column: Column, cells: list[str], mark: str) -> Floats:
+    try:
+        return np.array(cells, dtype=float)
+    except ValueError:
+        row = next(row for row, cell in enumerate(cells) if not _is_number(cell))
+    if looks_like_number(column.cells[row]):
+        raise column.error(
+            row,
+            f"has a decimal {_MARK_NAMES[_OTHER_MARK[mark]]}, but the log is read with a decimal"
+            f" {_MARK_NAMES[mark]}; keep to one mark (--decimal sets it)",
+        )
+    raise column.error(row, "is not a number")
