@@ -9,5 +9,8 @@ from .multiclass.model import MulticlassModel as MulticlassModel
 from .polling.model import PollingModel as PollingModel
 from .scenarios import list_scenarios as list_scenarios
 from .scenarios import load_scenario as load_scenario
+from .scenarios.writing import scenario_to_toml as scenario_to_toml
+from .traces.fitting import Fit as Fit
+from .traces.fitting import fit_scenario as fit_scenario
 from .traces.reading import read_trace as read_trace
 from .traces.trace import Trace as Trace

@@ -78,6 +78,11 @@ def load_text(
     return _find_code_page(content, [word for word in expected if not word.isascii()])
 
 
+def name_after_file(path: str | os.PathLike[str]) -> str:
+    """Return a file's name without its extension, as valid text under any locale."""
+    return Path(path).stem.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+
+
 def fold(text: str) -> str:
     """Return `text` without differences of letter case, width, accent coding or outer space."""
     return unicodedata.normalize("NFKC", text).strip().casefold()

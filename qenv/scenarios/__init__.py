@@ -1,15 +1,18 @@
 """Scenarios: models by built-in name, from a file, or from a mapping."""
 
-import json
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from qenv.errors import InputError, describe_unknown
+from qenv.errors import InputError, QenvError, describe_unknown
 from qenv.model import SCENARIO_FORMAT_VERSION, Model
+from qenv.scenarios.parsing import read_fields
+from qenv.scenarios.writing import scenario_to_toml
 from qenv.systems import SYSTEMS, find_system
+from qenv.text import name_after_file
+
+__all__ = ["Scenario", "list_scenarios", "load_scenario", "scenario_to_toml"]
 
 Scenario = str | os.PathLike[str] | Mapping[str, Any] | Model
 
@@ -35,11 +38,9 @@ def load_scenario(scenario: Scenario, /, **overrides: Any) -> Model:
         return _build_model({**scenario, **overrides})
     path = _find_file(scenario)
     try:
-        text = path.read_text()
-        fields = json.loads(text) if path.suffix == ".json" else tomllib.loads(text)
-        return _build_model({"name": path.stem, **fields, **overrides})
-    except InputError as error:
-        raise InputError(f"{scenario}: {error}") from None
+        return _build_model({"name": name_after_file(path), **read_fields(path), **overrides})
+    except QenvError as error:
+        raise type(error)(f"{scenario}: {error}") from None
 
 
 def _find_file(scenario: object) -> Path:
@@ -48,7 +49,7 @@ def _find_file(scenario: object) -> Path:
     if scenario in list_scenarios():
         return _BUILT_IN / f"{scenario}.toml"
     path = Path(scenario)
-    if path.exists() or path.suffix or len(path.parts) > 1:
+    if path.suffix or len(path.parts) > 1 or (path.parts and os.path.lexists(path)):
         return path
     raise InputError(describe_unknown("scenario", str(scenario), list_scenarios()))
 

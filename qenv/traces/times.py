@@ -37,9 +37,9 @@ def read_times_and_sizes(
     log: Log, date_order: str | None, decimal: str | None, time_unit: str | None
 ) -> tuple[Floats, Floats]:
     """Return each job's time since the earliest arrival, and its size, in the log's order."""
-    numeric = [column for column in (log.times, log.sizes) if _holds_numbers(column)]
+    numeric = [column for column in (log.times, log.sizes) if _holds_numbers(column, time_unit)]
     mark = decimal or find_decimal_mark(numeric, log.separator)
-    if not _holds_numbers(log.times):
+    if not _holds_numbers(log.times, time_unit):
         return _read_clock(log.times, date_order), _read_sizes(log.sizes, mark)
     numbers, texts = read_numbers(log.times, mark)
     log.times.require(np.abs(numbers) <= MAX_TIME, f"is beyond the limit of {MAX_TIME:g}")
@@ -58,13 +58,14 @@ def read_times_and_sizes(
     return (times * unit if unit >= 1 else times / round(1 / unit)), sizes
 
 
-def _holds_numbers(column: Column) -> bool:
+def _holds_numbers(column: Column, time_unit: str | None = None) -> bool:
     if not column.is_text:
         return column.cells.dtype.kind in "iuf"
     first = column.cells[0]
     if column.role == "size":
         return not looks_like_duration(first)
-    return looks_like_number(first) and not looks_like_timestamp(first)
+    # 20240301080000 is both, and a number only if the user has given its unit.
+    return looks_like_number(first) and bool(time_unit or not looks_like_timestamp(first))
 
 
 def _read_sizes(column: Column, mark: str) -> Floats:
