@@ -26,6 +26,8 @@ class Policy(ABC):
     observe: Observe = "counts"
     actions: Actions = "discrete"
     randomises: bool = False
+    ignores_phase: bool = False
+    """Whether it acts alike throughout a load cycle, which lets the simulator reuse its answers."""
 
     @abstractmethod
     def act(self, observations: Array) -> Array:

@@ -33,9 +33,9 @@ class RulePolicy(Policy):
         self.widths = {level: len(model.observation_names(level)) for level in levels}
 
     @property
-    def pointer(self) -> Any:
-        """The compiled rule."""
-        return _compile(self.rule).ctypes
+    def address(self) -> int:
+        """Where the compiled rule is."""
+        return _compile(self.rule).address
 
     def act(self, observations: Array) -> Array:
         from qenv.kernel.rules import apply_rule
@@ -49,7 +49,7 @@ class RulePolicy(Policy):
         full = np.full((len(observations), self.widths["full"]), -1.0)
         full[:, :width] = observations
         actions = np.empty(len(observations), np.int64)
-        apply_rule(self.pointer, self.settings, full, *self.layout, actions)
+        apply_rule(self.address, self.settings, full, *self.layout, actions)
         return actions
 
     @property

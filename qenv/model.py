@@ -8,12 +8,14 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
-from qenv.arrays import Floats, Observe, PolicyFunction
+from qenv.arrays import Actions, Array, Floats, Observe, PolicyFunction
 from qenv.errors import InputError
 from qenv.shapes import EXPONENTIAL, AnyShape, Shape
 from qenv.validation import NonNegative, Number, Positive, Value, describe_invalid
 
 SCENARIO_FORMAT_VERSION = 1
+MAX_JOBS = 2**24
+"""The most jobs that a system holds: float32 observations cannot count further."""
 
 Rate = Annotated[Number, Field(gt=0), Field(ge=1e-30, le=1e30)]
 Metrics = dict[str, Any]
@@ -63,7 +65,7 @@ class JobClass:
 
 
 class Averages(NamedTuple):
-    """Long-run figures, one for each class, from which a model picks its metrics."""
+    """Long-run figures from which a model picks its metrics. The last axis is the class."""
 
     jobs: Floats
     sojourns: Floats
@@ -114,8 +116,8 @@ class Model(Value):
         """The metric that each class's part of the cost is, such as `mean_jobs[0]`."""
 
     @abstractmethod
-    def metrics(self, averages: Averages) -> Metrics:
-        """Pick and name this system's metrics."""
+    def pick_metrics(self, averages: Averages) -> dict[str, Floats]:
+        """Pick and name this system's metrics, keeping any leading axes of `averages`."""
 
     @abstractmethod
     def drain_rules(self) -> tuple[DrainRule, ...]:
@@ -127,9 +129,18 @@ class Model(Value):
         return tuple(f"{job_class.name} jobs" for job_class in self.classes)
 
     @property
+    def count_limits(self) -> tuple[int, ...]:
+        """The largest value of each entry of `count_names`."""
+        return (MAX_JOBS,) * self.class_count
+
+    @property
     def takes_weights(self) -> bool:
         """Whether the system has the continuous action space `actions="weights"`."""
         return False
+
+    def useful_actions(self, jobs: Array) -> Array:
+        """Return a mask of the discrete actions worth taking, for each row of job counts."""
+        return np.ones((len(jobs), len(self.action_names)), bool)
 
     @property
     def other_shapes(self) -> Mapping[str, Shape]:
@@ -173,6 +184,11 @@ class Model(Value):
         return tuple(index for index, job_class in enumerate(self.classes) if not job_class.lossy)
 
     @property
+    def queued_arrival_rate(self) -> float:
+        """The mean rate at which jobs of the queued classes arrive."""
+        return float(self.mean_arrival_rates[list(self.queued_classes)].sum())
+
+    @property
     def load(self) -> float:
         """The work that must be done per unit time. From one up, no policy is stable."""
         return float((self.mean_arrival_rates * self.mean_sizes)[list(self.queued_classes)].sum())
@@ -187,12 +203,21 @@ class Model(Value):
         """Whether every class arrives as a Poisson stream of constant rate."""
         return self.cycle is None and all(c.arrival_shape.is_exponential for c in self.classes)
 
+    def has_finite_means(self, actions: Actions) -> bool:
+        """Whether a stable policy has a finite cost, which one time of infinite variance spoils."""
+        sizes = [self.classes[index].service_shape for index in self.queued_classes]
+        return all(np.isfinite(shape.moment(2)) for shape in [*sizes, *self.other_shapes.values()])
+
     def observation_names(self, observe: Observe = "counts") -> tuple[str, ...]:
         """Name each entry of an observation: counts, the cycle's phase, ages, then memory."""
         names = self.count_names + (("phase",) if self.cycle else ())
         if observe != "counts":
             names += tuple(f"{job_class.name} age" for job_class in self.classes)
         return names + (self.memory_names if observe == "full" else ())
+
+    def metrics(self, averages: Averages) -> Metrics:
+        """Return this system's metrics as plain floats and lists."""
+        return {name: value.tolist() for name, value in self.pick_metrics(averages).items()}
 
     def metrics_from_parts(self, parts: Floats) -> Metrics:
         """Return the metrics that follow from the parts of the cost by Little's law."""

@@ -7,8 +7,8 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field
 
-from qenv.arrays import Array
-from qenv.model import Averages, DrainRule, JobClass, Metrics, Model, Rate
+from qenv.arrays import Array, Floats
+from qenv.model import MAX_JOBS, Averages, DrainRule, JobClass, Model, Rate
 from qenv.shapes import EXPONENTIAL, AnyShape
 from qenv.validation import Count, NonNegative, Probability, Value
 
@@ -125,6 +125,10 @@ class EagerTolerantModel(Model):
         )
 
     @property
+    def count_limits(self) -> tuple[int, ...]:
+        return MAX_JOBS, self.max_eager_jobs
+
+    @property
     def action_names(self) -> tuple[str, ...]:
         return tuple(sub_policy.label for sub_policy in self.sub_policies)
 
@@ -132,11 +136,11 @@ class EagerTolerantModel(Model):
     def part_names(self) -> tuple[str, ...]:
         return "mean_tolerant_jobs", "blocking_probability"
 
-    def metrics(self, averages: Averages) -> Metrics:
+    def pick_metrics(self, averages: Averages) -> dict[str, Floats]:
         return {
-            "mean_tolerant_jobs": float(averages.jobs[TOLERANT]),
-            "mean_tolerant_sojourn": float(averages.sojourns[TOLERANT]),
-            "blocking_probability": float(averages.loss_shares[EAGER]),
+            "mean_tolerant_jobs": averages.jobs[..., TOLERANT],
+            "mean_tolerant_sojourn": averages.sojourns[..., TOLERANT],
+            "blocking_probability": averages.loss_shares[..., EAGER],
         }
 
     def drain_rules(self) -> tuple[DrainRule, ...]:

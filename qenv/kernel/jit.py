@@ -29,8 +29,13 @@ def out_of_line(function: Function) -> Function:
     return cast(Function, numba.njit(**_OPTIONS, **_ONLY_FOR_KERNELS)(function))
 
 
-def entry_point(function: Function) -> Function:
-    """Compile a function that Python calls, and keep it on disk for the next process."""
+def entry_point(function: Function, variant: str = "") -> Function:
+    """Compile a function that Python calls, and keep it on disk for the next process.
+
+    Closures made from one definition need a `variant` each, to keep their files and their
+    machine-code symbols apart.
+    """
+    function.__qualname__ = f"{function.__name__}_{variant}".rstrip("_")
     dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
     return cast(Function, _with_cache(dispatcher, function))
 
@@ -53,8 +58,8 @@ class _KernelCache(FunctionCache):
     """Numba's cache, keyed on every kernel source, and rebuilt when it cannot be read."""
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
-        # Numba watches only the file of the cached function, not those of its callees.
-        return super()._index_key(sig, codegen), _digest_of_kernel_sources()
+        # Numba's own key misses edits to callees, and changes with each process for a closure.
+        return str(sig), codegen.magic_tuple(), _digest_of_kernel_sources()
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

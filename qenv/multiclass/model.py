@@ -5,8 +5,8 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from qenv.arrays import Array
-from qenv.model import Averages, DrainRule, ListedClassesModel, Metrics, Rate
+from qenv.arrays import Actions, Array, Floats
+from qenv.model import Averages, DrainRule, ListedClassesModel, Rate
 
 MAX_CLASSES = 16
 
@@ -31,11 +31,18 @@ class MulticlassModel(ListedClassesModel):
     def action_names(self) -> tuple[str, ...]:
         return tuple(f"serve {job_class.name}" for job_class in self.classes)
 
-    def metrics(self, averages: Averages) -> Metrics:
+    def useful_actions(self, jobs: Array) -> Array:
+        return (jobs > 0) | ~jobs.any(axis=1, keepdims=True)
+
+    def has_finite_means(self, actions: Actions) -> bool:
+        # When jobs share the server, a huge one holds nobody up.
+        return (self.preemptive and actions == "weights") or super().has_finite_means(actions)
+
+    def pick_metrics(self, averages: Averages) -> dict[str, Floats]:
         return {
-            "mean_jobs": averages.jobs.tolist(),
-            "mean_waits": averages.waits.tolist(),
-            "mean_sojourns": averages.sojourns.tolist(),
+            "mean_jobs": averages.jobs,
+            "mean_waits": averages.waits,
+            "mean_sojourns": averages.sojourns,
         }
 
     def drain_rules(self) -> tuple[DrainRule, ...]:

@@ -6,8 +6,8 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field, TypeAdapter, field_validator
 
-from qenv.arrays import Array
-from qenv.model import Averages, DrainRule, ListedClassesModel, Metrics, Rate
+from qenv.arrays import Array, Floats
+from qenv.model import Averages, DrainRule, ListedClassesModel, Rate
 from qenv.shapes import EXPONENTIAL, AnyShape, Shape
 from qenv.validation import NonNegative
 
@@ -58,11 +58,15 @@ class PollingModel(ListedClassesModel):
         return (*super().count_names, "server position")
 
     @property
+    def count_limits(self) -> tuple[int, ...]:
+        return (*super().count_limits, 1)
+
+    @property
     def action_names(self) -> tuple[str, ...]:
         return "stay", "switch"
 
-    def metrics(self, averages: Averages) -> Metrics:
-        return {"mean_jobs": averages.jobs.tolist(), "mean_waits": averages.waits.tolist()}
+    def pick_metrics(self, averages: Averages) -> dict[str, Floats]:
+        return {"mean_jobs": averages.jobs, "mean_waits": averages.waits}
 
     def drain_rules(self) -> tuple[DrainRule, ...]:
         return (DrainRule("exhaustive service", serve_exhaustively),)

@@ -1,0 +1,196 @@
+"""The dynamics of the eager/tolerant system.
+
+The eager jobs in service all advance at one speed, so they stand in a heap by the moment they
+finish. The others follow them in the queue's ring, from `first_waiting` on.
+"""
+
+import math
+
+import numpy as np
+
+from qenv.arrays import Array, Floats
+from qenv.eager_tolerant.model import EAGER, TOLERANT, EagerTolerantModel
+from qenv.kernel.dynamics import Dynamics
+from qenv.kernel.jit import inlined
+from qenv.kernel.jobs import (
+    add_job,
+    complete_job,
+    distance_to_first,
+    empty_queue,
+    lose_job,
+    oldest_job,
+    pop_heap,
+    push_heap,
+)
+from qenv.kernel.state import NO_JOB, Record, Run, Tables, record_type
+from qenv.kernel.streams import draw_exponential, draw_uniform
+
+EAGER_FINISHES, TOLERANT_FINISHES, EAGER_ABANDONS = range(3)
+
+MENU_ENTRY = record_type(
+    servers="i8",
+    places="i8",
+    joining_at="i8",  # The chances of joining, by eager jobs found; the last one repeats.
+    last_joining="i8",
+    patience_rate="f8",
+    shares_all="?",
+    flush="?",
+    every_event="?",
+)
+SERVER = record_type(
+    in_service="i8",
+    first_waiting="u4",  # The eager queue's anchor when nobody waits.
+    next_event="i4",
+    eager_speed="f8",
+    tolerant_speed="f8",
+    abandonment_rate="f8",
+    patience="f8",  # An exponential budget, spent at `abandonment_rate`.
+)
+
+
+def _pack_menu(model: EagerTolerantModel, tables: Tables) -> Array:
+    entries = [
+        (
+            entry.servers,
+            entry.places,
+            tables.add(np.multiply(entry.admit, entry.balking)),
+            len(entry.balking) - 1,
+            entry.patience_rate,
+            entry.kind == "lps",
+            model.flush,
+            model.decide_at == "every-event",
+        )
+        for entry in model.sub_policies
+    ]
+    return np.array(entries, MENU_ENTRY)
+
+
+@inlined
+def _start(run: Run, server: Record, menu: Array, state: Floats) -> None:
+    server.first_waiting = oldest_job(run, run.queues[EAGER])
+    run.row.server_stream, server.patience = draw_exponential(run.row.server_stream)
+
+
+@inlined
+def _begin_step(run: Run, server: Record, menu: Array) -> None:
+    entry = menu[run.row.action]
+    if server.in_service > entry.servers:
+        _interrupt_eager_jobs(run, server)
+    _schedule(run, server, entry)
+
+
+@inlined
+def _interrupt_eager_jobs(run: Run, server: Record) -> None:
+    """Make every eager job wait, with the work it has left."""
+    eager = run.queues[EAGER]
+    index = server.first_waiting = oldest_job(run, eager)
+    for _ in range(server.in_service):
+        job = run.jobs[index]
+        job.work, index = max(job.work - eager.attained, 0.0), job.next
+    server.in_service, eager.heap, eager.attained = 0, NO_JOB, 0.0
+
+
+@inlined
+def _schedule(run: Run, server: Record, entry: Record) -> None:
+    """Fill the free eager servers, divide the capacity, and find the server's next event."""
+    eager, tolerant = run.queues[EAGER], run.queues[TOLERANT]
+    while server.in_service < min(eager.count, entry.servers):
+        job = run.jobs[server.first_waiting]
+        push_heap(run, eager, server.first_waiting, job.work)
+        server.first_waiting = job.next
+        server.in_service += 1
+
+    slices = max(server.in_service, 1) if entry.shares_all else entry.servers
+    server.eager_speed = 1 / slices if server.in_service > 0 else 0.0
+    server.tolerant_speed = (slices - server.in_service) / slices
+    server.abandonment_rate = entry.patience_rate * (eager.count - server.in_service)
+
+    eager_delay = distance_to_first(run, eager) * slices
+    delay, event = eager_delay if server.in_service > 0 else math.inf, EAGER_FINISHES
+    tolerant_delay = max(run.jobs[oldest_job(run, tolerant)].work, 0.0) / server.tolerant_speed
+    if (tolerant.count > 0) & (tolerant_delay < delay):
+        delay, event = tolerant_delay, TOLERANT_FINISHES
+    if server.abandonment_rate > 0 and server.patience < delay * server.abandonment_rate:
+        delay, event = max(server.patience, 0.0) / server.abandonment_rate, EAGER_ABANDONS
+    run.row.next_finish, server.next_event = run.row.now + delay, event
+
+
+@inlined
+def _elapse(run: Run, server: Record, menu: Array, duration: float) -> None:
+    # With no tolerant job this wears down the anchor, whose work means nothing.
+    run.jobs[oldest_job(run, run.queues[TOLERANT])].work -= server.tolerant_speed * duration
+    run.queues[EAGER].attained += server.eager_speed * duration
+    server.patience -= server.abandonment_rate * duration
+
+
+@inlined
+def _on_arrival(run: Run, server: Record, menu: Array, job_class: int, size: float) -> bool:
+    entry, queue = menu[run.row.action], run.queues[job_class]
+    if job_class == TOLERANT:
+        add_job(run, queue, size)
+        return _after_tolerant_change(run, server, entry)
+    run.row.coin_stream, coin = draw_uniform(run.row.coin_stream)
+    chance = run.tables[entry.joining_at + min(queue.count, entry.last_joining)]
+    if (queue.count >= entry.places) | (coin >= chance):
+        queue.lost += 1
+        return False
+    index = add_job(run, queue, size)
+    if server.first_waiting == queue.anchor:
+        server.first_waiting = index
+    return _after_eager_change(run, server, entry)
+
+
+@inlined
+def _on_finish(run: Run, server: Record, menu: Array) -> bool:
+    entry, eager = menu[run.row.action], run.queues[EAGER]
+    if server.next_event == TOLERANT_FINISHES:
+        tolerant = run.queues[TOLERANT]
+        complete_job(run, tolerant, oldest_job(run, tolerant))
+        return _after_tolerant_change(run, server, entry)
+    if server.next_event == EAGER_FINISHES:
+        complete_job(run, eager, pop_heap(run, eager))
+        server.in_service -= 1
+    else:
+        _abandon(run, server)
+    return _after_eager_change(run, server, entry)
+
+
+@inlined
+def _abandon(run: Run, server: Record) -> None:
+    """Lose one of the waiting eager jobs, each as likely as the next."""
+    row, eager = run.row, run.queues[EAGER]
+    row.server_stream, server.patience = draw_exponential(row.server_stream)
+    row.server_stream, pick = draw_uniform(row.server_stream)
+    index = server.first_waiting
+    for _ in range(int(pick * (eager.count - server.in_service))):
+        index = run.jobs[index].next
+    if index == server.first_waiting:
+        server.first_waiting = run.jobs[index].next
+    lose_job(run, eager, index)
+
+
+@inlined
+def _after_tolerant_change(run: Run, server: Record, entry: Record) -> bool:
+    if entry.flush:
+        eager = run.queues[EAGER]
+        eager.lost += eager.count
+        empty_queue(run, eager)
+        server.in_service, server.first_waiting = 0, eager.anchor
+    return True
+
+
+@inlined
+def _after_eager_change(run: Run, server: Record, entry: Record) -> bool:
+    if not entry.every_event:
+        _schedule(run, server, entry)
+    return entry.every_event
+
+
+@inlined
+def _describe(run: Run, server: Record, menu: Array, observation: Array, memory: Array) -> None:
+    """The two job counts are the whole state that a policy sees."""
+
+
+DYNAMICS = Dynamics(
+    SERVER, _pack_menu, _start, _begin_step, _elapse, _on_arrival, _on_finish, _describe
+)

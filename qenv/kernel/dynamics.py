@@ -1,0 +1,135 @@
+"""What a system's kernel supplies, and the event loop that is built round it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qenv.arrays import Array
+from qenv.kernel.arrivals import take_arrival
+from qenv.kernel.jit import inlined
+from qenv.kernel.jobs import oldest_job
+from qenv.kernel.state import (
+    DONE,
+    MAX_EVENTS_PER_STEP,
+    NEEDS_ROOM,
+    NO_JOB,
+    TOO_MANY_EVENTS,
+    TOO_MANY_JOBS,
+    Record,
+    Run,
+    Tables,
+)
+from qenv.model import MAX_JOBS
+
+# Times that differ only by rounding are equal, and at equal times the server's event comes first.
+_TIE = 1 + 1e-14
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A system's rules, as `DYNAMICS` in `qenv.<system>.kernel`.
+
+    Every rule is `inlined`, and takes `(run, server, settings)` before its own arguments.
+    """
+
+    server_type: np.dtype[Any]
+    """The record of the system's own state in one row. It is zeroed before `start`."""
+    pack_settings: Callable[[Any, Tables], Array]
+    """Returns the system's constants for a model."""
+    start: Callable[..., None]
+    """`(..., state)`: begin an episode whose queues already hold the jobs of `state`."""
+    begin_step: Callable[..., None]
+    """Apply the action, and set `row.next_finish`."""
+    elapse: Callable[..., None]
+    """`(..., duration)`: do the work of a stretch between events."""
+    on_arrival: Callable[..., bool]
+    """`(..., job_class, size)`: meet a job, and return whether a decision is due."""
+    on_finish: Callable[..., bool]
+    """Handle the event at `row.next_finish`, and return whether a decision is due."""
+    describe: Callable[..., None]
+    """`(..., observation, memory)`: write the system's own entries. `memory` may be empty."""
+
+
+def build_take_step(dynamics: Dynamics) -> Callable[..., int]:
+    """Return the function that runs one row from a decision to the next, and gives a status."""
+    begin_step, elapse = dynamics.begin_step, dynamics.elapse
+    on_arrival, on_finish = dynamics.on_arrival, dynamics.on_finish
+
+    @inlined
+    def take_step(run: Run, server: Record, settings: Array) -> int:
+        row = run.row
+        if not row.mid_step:
+            row.step_start, row.events = row.now, 0
+            begin_step(run, server, settings)
+        decision_due = False
+        while not decision_due:
+            status = _check_limits(run)
+            if status != DONE:
+                row.mid_step = True
+                return status
+            time = min(row.next_finish, row.next_arrival)
+            if time == math.inf:  # A trace has run out, and so have the jobs.
+                break
+            elapse(run, server, settings, time - row.now)
+            _advance_clock(run, time)
+            if row.next_finish <= row.next_arrival * _TIE:
+                decision_due = on_finish(run, server, settings)
+            else:
+                job_class, size = take_arrival(run)
+                decision_due = on_arrival(run, server, settings, job_class, size)
+        row.mid_step = False
+        row.steps += 1
+        return DONE
+
+    return take_step
+
+
+@inlined
+def _check_limits(run: Run) -> int:
+    if run.setup.free_job == NO_JOB:
+        return NEEDS_ROOM
+    if run.row.present >= MAX_JOBS:
+        return TOO_MANY_JOBS
+    return TOO_MANY_EVENTS if run.row.events >= MAX_EVENTS_PER_STEP else DONE
+
+
+@inlined
+def _advance_clock(run: Run, time: float) -> None:
+    duration = time - run.row.now
+    for job_class in range(len(run.queues)):
+        queue = run.queues[job_class]
+        queue.job_time += queue.count * duration
+    run.row.now = time
+    run.row.events += 1
+
+
+@inlined
+def is_past_horizon(run: Run) -> bool:
+    """Return whether the episode's time is up, or its trace has been served to the last job."""
+    row = run.row
+    out_of_jobs = row.next_arrival == math.inf and row.present == 0
+    return out_of_jobs or row.now - row.episode_start >= run.setup.horizon
+
+
+def build_observe(dynamics: Dynamics) -> Callable[..., None]:
+    """Return the function that fills an observation, as far as its length asks."""
+    describe = dynamics.describe
+
+    @inlined
+    def observe(run: Run, server: Record, settings: Array, observation: Array) -> None:
+        setup, classes = run.setup, len(run.queues)
+        for job_class in range(classes):
+            observation[job_class] = run.queues[job_class].count
+        if setup.phase_at > 0:
+            observation[setup.phase_at] = run.row.now % setup.period / setup.period
+        if len(observation) > setup.ages_at:
+            for job_class in range(classes):
+                queue = run.queues[job_class]
+                age = run.row.now - run.jobs[oldest_job(run, queue)].arrival
+                observation[setup.ages_at + job_class] = age if queue.count > 0 else 0.0
+        describe(run, server, settings, observation, observation[setup.ages_at + classes :])
+
+    return observe

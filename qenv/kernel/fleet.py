@@ -1,0 +1,131 @@
+"""Independent copies of one system: the arrays that kernels work on, and their upkeep."""
+
+import math
+
+import numpy as np
+
+from qenv.arrays import Array, Floats, Ints
+from qenv.errors import TooLargeError
+from qenv.kernel.arrivals import pack_cycle, pack_trace
+from qenv.kernel.calls import calls_for
+from qenv.kernel.sampling import LAW, pack_law
+from qenv.kernel.state import (
+    JOB,
+    MAX_EVENTS_PER_STEP,
+    NEEDS_ROOM,
+    QUEUE,
+    ROW,
+    SETUP,
+    TOO_MANY_JOBS,
+    Tables,
+)
+from qenv.model import MAX_JOBS, Model
+from qenv.tally import Tally
+from qenv.traces.trace import Trace
+
+MAX_POOL_JOBS = 2**26
+_FIRST_JOBS_PER_ROW = 8
+
+
+class Fleet:
+    """The state of `size` copies of a model, with the compiled calls that advance them."""
+
+    def __init__(
+        self, model: Model, size: int, *, weighted: bool = False, trace: Trace | None = None
+    ) -> None:
+        self.calls = calls_for(model.system)
+        tables = Tables()
+        self.setup = _pack_setup(model, weighted, trace, tables)
+        self.laws = _pack_laws(model, tables)
+        self.settings = self.calls.dynamics.pack_settings(model, tables)
+        self.tables = tables.to_array()
+        self.rows = np.zeros(size, ROW)
+        self.queues = _make_queues(model, size, trace)
+        self.servers = np.zeros(size, self.calls.dynamics.server_type)
+        self._anchors = 1 + self.queues.size
+        self.jobs = np.zeros(self._anchors, JOB)
+        self._grow_pool(_FIRST_JOBS_PER_ROW * size)
+
+    def seed(self, row: int, generator: np.random.Generator) -> None:
+        """Fix all the randomness of a row's next episodes with one draw from `generator`."""
+        self.rows["episode_stream"][row] = generator.bit_generator.random_raw()
+
+    def reset(self, chosen: Ints, states: Floats, observations: Array) -> None:
+        """Start an episode in each chosen row from its state, and fill its observation."""
+        if needed := int(states[:, : self.queues.shape[1]].sum()):
+            free = len(self.jobs) - self._anchors - int(self.rows["present"].sum())
+            if needed > free:
+                self._grow_pool(needed - free)
+        self.servers[chosen] = np.zeros((), self.servers.dtype)
+        self.calls.reset_rows(*self.arrays, chosen, states, observations)
+
+    def recover(self, status: int) -> None:
+        """Make room for a paused step to go on, or raise the error that its status stands for."""
+        if status == NEEDS_ROOM:
+            self._grow_pool(1)
+        elif status == TOO_MANY_JOBS:
+            raise TooLargeError(
+                f"the system holds {MAX_JOBS:,} jobs, the most that an observation can count;"
+                " the policy is letting a queue run away, so reset the environment"
+            )
+        else:
+            raise TooLargeError(
+                f"one step took more than {MAX_EVENTS_PER_STEP:,} events; the model's rates are"
+                " too far apart to simulate"
+            )
+
+    def tally(self, chosen: Ints | slice = slice(None)) -> Tally:
+        """Return the chosen rows' totals since their episodes began."""
+        rows, queues = self.rows[chosen], self.queues[chosen]
+        time = (rows["now"] - rows["episode_start"])[:, np.newaxis]
+        return Tally(time, *(queues[total].copy() for total in Tally._fields[1:]))
+
+    def _grow_pool(self, at_least: int) -> None:
+        old_size = len(self.jobs)
+        if old_size + at_least > MAX_POOL_JOBS:
+            raise TooLargeError(f"the rows together would hold more than {MAX_POOL_JOBS:,} jobs")
+        size = min(old_size + max(at_least, old_size // 2), MAX_POOL_JOBS)
+        jobs = np.zeros(size, JOB)
+        jobs[:old_size] = self.jobs
+        jobs["next"][old_size:-1] = np.arange(old_size + 1, size, dtype=np.uint32)
+        jobs["next"][-1], self.setup["free_job"] = self.setup["free_job"][0], old_size
+        self.jobs = jobs
+        shared = self.setup, self.laws, self.tables, self.jobs
+        self.arrays = (*shared, self.rows, self.queues, self.servers, self.settings)
+
+
+def _pack_setup(model: Model, weighted: bool, trace: Trace | None, tables: Tables) -> Array:
+    setup = np.zeros(1, SETUP)
+    setup["horizon"], setup["max_steps"] = math.inf, np.iinfo(np.int64).max
+    setup["weighted"], setup["ages_at"] = weighted, len(model.observation_names())
+    if cycle := model.cycle:
+        setup["phase_at"], setup["period"] = len(model.count_names), cycle.period
+        setup["cycle_at"], setup["cycle_pieces"] = pack_cycle(cycle, tables), len(cycle.factors)
+    if trace is not None:
+        setup["trace_at"], setup["trace_length"] = pack_trace(trace, tables), len(trace)
+    return setup
+
+
+def _pack_laws(model: Model, tables: Tables) -> Array:
+    laws = [
+        [
+            pack_law(job_class.arrival_shape, 1 / job_class.arrival_rate, tables),
+            pack_law(job_class.service_shape, 1 / job_class.service_rate, tables),
+        ]
+        for job_class in model.classes
+    ]
+    return np.array(laws, LAW)
+
+
+def _make_queues(model: Model, size: int, trace: Trace | None) -> Array:
+    queues = np.zeros((size, model.class_count), QUEUE)
+    queues["anchor"] = 1 + np.arange(queues.size).reshape(queues.shape)
+    lossy = np.array([job_class.lossy for job_class in model.classes])
+    queues["cost"], queues["per_job_time"] = model.cost_weights, ~lossy
+    # A loss costs one mean gap between arrivals, so that losses per unit time are the share lost.
+    gaps = 1 / model.mean_arrival_rates
+    if trace is not None and trace.times[-1] > 0:
+        counts = np.bincount(trace.classes, minlength=model.class_count)
+        gaps = trace.times[-1] / np.maximum(counts, 1)
+    queues["per_loss"] = lossy * gaps
+    return queues

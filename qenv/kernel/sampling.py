@@ -1,0 +1,79 @@
+"""Time laws inside a kernel: a shape and a mean packed into a record, and draws from it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qenv import shapes
+from qenv.arrays import Floats
+from qenv.kernel.jit import inlined, out_of_line
+from qenv.kernel.state import Record, Tables, record_type
+from qenv.kernel.streams import Stream, draw_exponential, draw_gamma, draw_normal, draw_uniform
+
+LAW = record_type(sampler="i8", scale="f8", first="f8", second="f8")
+
+EXPONENTIAL, FIXED, UNIFORM, GAMMA, WEIBULL, TWO_BRANCHES, LOGNORMAL, PARETO, SAMPLE = range(9)
+
+
+def pack_law(shape: shapes.Shape, mean: float, tables: Tables) -> tuple[Any, ...]:
+    """Return the `LAW` record of a shape stretched to `mean`."""
+    match shape:
+        case _ if shape.is_exponential:
+            return EXPONENTIAL, mean, 0, 0
+        case shapes.Deterministic():
+            return FIXED, mean, 0, 0
+        case shapes.Uniform():
+            return UNIFORM, 2 * mean, 0, 0
+        case shapes.Erlang() | shapes.Gamma():
+            return GAMMA, mean * shape.variability, 1 / shape.variability, 0
+        case shapes.Weibull():
+            return WEIBULL, mean * shape.scale, 1 / shape.power, 0
+        case shapes.Hyperexponential():
+            (share, short), (_, long) = shape.branches
+            return TWO_BRANCHES, mean * short, share, long / short
+        case shapes.DegenerateHyperexponential():
+            return TWO_BRANCHES, mean / shape.positive_share, shape.positive_share, 0
+        case shapes.Lognormal():
+            return LOGNORMAL, mean * math.exp(-(shape.sigma**2) / 2), shape.sigma, 0
+        case shapes.Pareto():
+            return PARETO, mean * shape.minimum, 1 / shape.index, 0
+        case shapes.Lomax():
+            return PARETO, mean * (shape.index - 1), 1 / shape.index, 1
+        case shapes.Empirical():
+            return SAMPLE, mean, tables.add(shape.points), len(shape.values)
+    raise NotImplementedError(f"no sampler for the shape {shape.kind}")
+
+
+@inlined
+def draw_time(law: Record, tables: Floats, stream: Stream) -> tuple[Stream, float]:
+    """Draw a time from a `LAW` record."""
+    if law.sampler == EXPONENTIAL:
+        stream, value = draw_exponential(stream)
+    elif law.sampler == FIXED:
+        value = 1.0
+    else:
+        stream, value = _draw_unscaled(law.sampler, law.first, law.second, tables, stream)
+    return stream, law.scale * value
+
+
+@out_of_line
+def _draw_unscaled(
+    sampler: int, first: float, second: float, tables: Floats, stream: Stream
+) -> tuple[Stream, float]:
+    if sampler == GAMMA:
+        return draw_gamma(stream, first)
+    if sampler == LOGNORMAL:
+        stream, normal = draw_normal(stream)
+        return stream, math.exp(first * normal)
+    stream, uniform = draw_uniform(stream)
+    if sampler == UNIFORM:
+        return stream, uniform
+    if sampler == SAMPLE:
+        return stream, tables[np.int64(first) + np.int64(uniform * second)]
+    stream, exponential = draw_exponential(stream)
+    if sampler == WEIBULL:
+        return stream, exponential**first
+    if sampler == PARETO:
+        return stream, math.exp(first * exponential) - second
+    return stream, exponential if uniform < first else exponential * second

@@ -1,0 +1,182 @@
+"""The dynamics of the multiclass queue.
+
+Under weights each class's jobs stand in a heap. With pre-emption a job's key is the service per
+job at which it finishes. Without, it is an exponential draw, and because that law has no memory
+the first of the heap is always a uniform pick among the class's waiting jobs.
+"""
+
+import math
+
+import numpy as np
+
+from qenv.arrays import Array, Floats
+from qenv.kernel.dynamics import Dynamics
+from qenv.kernel.jit import inlined
+from qenv.kernel.jobs import (
+    Job,
+    add_job,
+    complete_job,
+    distance_to_first,
+    oldest_job,
+    pop_heap,
+    push_heap,
+)
+from qenv.kernel.state import Record, Run, Tables, record_type
+from qenv.kernel.streams import draw_exponential, draw_uniform
+from qenv.multiclass.model import MulticlassModel
+
+SETTINGS = record_type(preemptive="?")
+SERVER = record_type(
+    job="u4",
+    job_class="i4",  # Of the job in service or, when sharing, of the next to finish.
+    weight_total="f8",
+    busy_period="i8",
+    busy_period_coin="f8",
+)
+
+
+def _pack_settings(model: MulticlassModel, tables: Tables) -> Array:
+    return np.array([(model.preemptive,)], SETTINGS)
+
+
+@inlined
+def _is_sharing(run: Run, settings: Array) -> bool:
+    return run.setup.weighted and settings[0].preemptive
+
+
+@inlined
+def _start(run: Run, server: Record, settings: Array, state: Floats) -> None:
+    for job_class in range(len(run.queues)):
+        queue = run.queues[job_class]
+        index = oldest_job(run, queue)
+        for _ in range(queue.count):
+            _enlist(run, settings, queue, index)
+            index = run.jobs[index].next
+    if run.row.present > 0:
+        _open_busy_period(run, server)
+
+
+@inlined
+def _enlist(run: Run, settings: Array, queue: Record, index: Job) -> None:
+    if run.setup.weighted:
+        distance = run.jobs[index].size
+        if not settings[0].preemptive:
+            run.row.server_stream, distance = draw_exponential(run.row.server_stream)
+        push_heap(run, queue, index, distance)
+
+
+@inlined
+def _open_busy_period(run: Run, server: Record) -> None:
+    server.busy_period += 1
+    run.row.coin_stream, server.busy_period_coin = draw_uniform(run.row.coin_stream)
+
+
+@inlined
+def _begin_step(run: Run, server: Record, settings: Array) -> None:
+    if run.row.present == 0:
+        delay = math.inf
+    elif not run.setup.weighted:
+        delay = _serve_class(run, server)
+    else:
+        server.weight_total = _total_weight(run)
+        delay = _share(run, server) if settings[0].preemptive else _serve_lottery(run, server)
+    run.row.next_finish = run.row.now + delay
+
+
+@inlined
+def _serve_class(run: Run, server: Record) -> float:
+    """Serve the chosen class's oldest job or, if it has none, the first class that has."""
+    job_class = run.row.action
+    if run.queues[job_class].count == 0:
+        job_class = 0
+        while run.queues[job_class].count == 0:
+            job_class += 1
+    server.job_class, server.job = job_class, oldest_job(run, run.queues[job_class])
+    return max(run.jobs[server.job].work, 0.0)
+
+
+@inlined
+def _total_weight(run: Run) -> float:
+    """Return the weight of all jobs together, after making the weights equal if that is zero."""
+    total = 0.0
+    for job_class in range(len(run.queues)):
+        total += run.queues[job_class].count * run.queues[job_class].weight
+    if total > 0:
+        return total
+    for job_class in range(len(run.queues)):
+        run.queues[job_class].weight = 1.0
+    return float(run.row.present)
+
+
+@inlined
+def _share(run: Run, server: Record) -> float:
+    soonest = math.inf
+    for job_class in range(len(run.queues)):
+        queue = run.queues[job_class]
+        if queue.count > 0 and queue.weight > 0:
+            delay = distance_to_first(run, queue) * (server.weight_total / queue.weight)
+            if delay < soonest:
+                soonest, server.job_class = delay, job_class
+    return soonest
+
+
+@inlined
+def _serve_lottery(run: Run, server: Record) -> float:
+    run.row.server_stream, luck = draw_uniform(run.row.server_stream)
+    luck *= server.weight_total
+    for job_class in range(len(run.queues)):
+        tickets = run.queues[job_class].count * run.queues[job_class].weight
+        if tickets > 0 and luck >= 0:
+            server.job_class = job_class
+        luck -= tickets
+    server.job = pop_heap(run, run.queues[server.job_class])
+    return run.jobs[server.job].size
+
+
+@inlined
+def _elapse(run: Run, server: Record, settings: Array, duration: float) -> None:
+    if run.row.present == 0:
+        return
+    if not _is_sharing(run, settings):
+        run.jobs[server.job].work -= duration
+        return
+    for job_class in range(len(run.queues)):
+        queue = run.queues[job_class]
+        if queue.count > 0:
+            queue.attained += duration * (queue.weight / server.weight_total)
+
+
+@inlined
+def _on_arrival(run: Run, server: Record, settings: Array, job_class: int, size: float) -> bool:
+    queue, was_empty = run.queues[job_class], run.row.present == 0
+    _enlist(run, settings, queue, add_job(run, queue, size))
+    if was_empty:
+        _open_busy_period(run, server)
+    return was_empty or settings[0].preemptive
+
+
+@inlined
+def _on_finish(run: Run, server: Record, settings: Array) -> bool:
+    queue = run.queues[server.job_class]
+    complete_job(run, queue, pop_heap(run, queue) if _is_sharing(run, settings) else server.job)
+    # An empty system needs no decision, so the step runs on to the next arrival.
+    run.row.next_finish = math.inf
+    return run.row.present > 0
+
+
+@inlined
+def _describe(run: Run, server: Record, settings: Array, observation: Array, memory: Array) -> None:
+    if len(memory) == 0:
+        return
+    oldest_class, first_serial = 0, run.row.arrivals + 1
+    for job_class in range(len(run.queues)):
+        queue = run.queues[job_class]
+        serial = run.jobs[oldest_job(run, queue)].serial
+        if queue.count > 0 and serial < first_serial:
+            oldest_class, first_serial = job_class, serial
+    memory[0], memory[1], memory[2] = oldest_class, server.busy_period, server.busy_period_coin
+
+
+DYNAMICS = Dynamics(
+    SERVER, _pack_settings, _start, _begin_step, _elapse, _on_arrival, _on_finish, _describe
+)

@@ -1,0 +1,97 @@
+"""The dynamics of the polling system."""
+
+import math
+
+import numpy as np
+
+from qenv.arrays import Array, Floats
+from qenv.kernel.dynamics import Dynamics
+from qenv.kernel.jit import inlined
+from qenv.kernel.jobs import add_job, complete_job, oldest_job
+from qenv.kernel.sampling import LAW, draw_time, pack_law
+from qenv.kernel.state import Record, Run, Tables, record_type
+from qenv.polling.model import POSITION, SWITCH, PollingModel
+
+IDLING, SERVING, SWITCHING = range(3)
+MAX_FUTILE_SWITCHES = 100
+"""How often a policy may switch without serving, once a trace has no more arrivals."""
+
+SERVER = record_type(position="i8", activity="i8", served="i8", gate="i8", futile_switches="i8")
+
+
+def _pack_switches(model: PollingModel, tables: Tables) -> Array:
+    laws = [pack_law(model.switch_shape, mean, tables) for mean in model.switch_times]
+    return np.array(laws, LAW)
+
+
+@inlined
+def _start(run: Run, server: Record, switches: Array, state: Floats) -> None:
+    _open_visit(run, server, int(state[POSITION]))
+
+
+@inlined
+def _open_visit(run: Run, server: Record, position: int) -> None:
+    server.position, server.served, server.gate = position, 0, run.queues[position].count
+
+
+@inlined
+def _begin_step(run: Run, server: Record, switches: Array) -> None:
+    row, queue = run.row, run.queues[server.position]
+    leaves = row.action == SWITCH
+    if row.next_arrival == math.inf:
+        leaves = _drain_if_stuck(run, server, leaves)
+    if leaves:
+        law = switches[server.position]
+        row.server_stream, duration = draw_time(law, run.tables, row.server_stream)
+        server.activity = SWITCHING
+    elif queue.count > 0:
+        server.activity, duration = SERVING, run.jobs[oldest_job(run, queue)].size
+    else:
+        server.activity, duration = IDLING, math.inf
+    row.next_finish = row.now + duration
+
+
+@inlined
+def _drain_if_stuck(run: Run, server: Record, leaves: bool) -> bool:
+    """After a trace's last arrival, let exhaustive service replace a policy that cannot finish."""
+    row, is_empty = run.row, run.queues[server.position].count == 0
+    server.futile_switches = server.futile_switches + 1 if leaves else 0
+    is_stuck = server.futile_switches > MAX_FUTILE_SWITCHES or (is_empty and not leaves)
+    if is_stuck and row.drained == 0:
+        row.drained = row.present
+    return is_empty and row.present > 0 if row.drained > 0 else leaves
+
+
+@inlined
+def _elapse(run: Run, server: Record, switches: Array, duration: float) -> None:
+    """Nothing is interrupted here, so `next_finish` is all the progress there is to track."""
+
+
+@inlined
+def _on_arrival(run: Run, server: Record, switches: Array, job_class: int, size: float) -> bool:
+    add_job(run, run.queues[job_class], size)
+    return server.activity == IDLING
+
+
+@inlined
+def _on_finish(run: Run, server: Record, switches: Array) -> bool:
+    if server.activity == SWITCHING:
+        _open_visit(run, server, 1 - server.position)
+    else:
+        queue = run.queues[server.position]
+        complete_job(run, queue, oldest_job(run, queue))
+        server.served += 1
+        server.gate = max(server.gate - 1, 0)
+    return True
+
+
+@inlined
+def _describe(run: Run, server: Record, switches: Array, observation: Array, memory: Array) -> None:
+    observation[POSITION] = server.position
+    if len(memory) > 0:
+        memory[0], memory[1] = server.served, server.gate
+
+
+DYNAMICS = Dynamics(
+    SERVER, _pack_switches, _start, _begin_step, _elapse, _on_arrival, _on_finish, _describe
+)

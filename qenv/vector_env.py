@@ -1,0 +1,212 @@
+"""The native vector environment that every system shares: all rows step in one compiled call."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import gymnasium
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from qenv.actions import check_choices, check_weights
+from qenv.arrays import Array, Floats, Ints
+from qenv.env import METADATA
+from qenv.errors import InputError, describe_unknown
+from qenv.kernel.stepping import WRONG_ACTION
+from qenv.scenarios import Scenario
+from qenv.task import Task
+
+MAX_ROWS = 2**20
+Info = dict[str, Any]
+
+
+class QueueVectorEnv(VectorEnv[Array, Array, Array]):
+    """Many copies of a `QueueEnv`, with the output of Gymnasium's `SyncVectorEnv`.
+
+    It takes the single environment's keywords, and also `max_episode_steps` and `autoreset_mode`.
+    """
+
+    system: ClassVar[str]
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: Scenario | None = None,
+        *,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        **options: Any,
+    ) -> None:
+        if not isinstance(num_envs, int | np.integer) or not 1 <= num_envs <= MAX_ROWS:
+            raise InputError(f"num_envs: should be from 1 to {MAX_ROWS:,}, got {num_envs!r}")
+        self.num_envs = int(num_envs)
+        self.task = task = Task(self.system, scenario, **options)
+        self.model, self.horizon, self.render_mode = task.model, task.horizon, task.render_mode
+        self.autoreset_mode = _parse_mode(autoreset_mode)
+        self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
+        self.single_observation_space = task.observation_space()
+        self.single_action_space = task.action_space()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        if task.vector_reward:
+            self.reward_dim, self.reward_space = self.model.class_count, task.reward_space()
+        self._fleet = task.make_fleet(self.num_envs)
+        if max_episode_steps not in (None, -1):
+            self._fleet.setup["max_steps"] = _check_step_limit(max_episode_steps)
+        self._observations = np.zeros((self.num_envs, task.width), np.float32)
+        self._everyone = np.ones(self.num_envs, bool)
+        self._started = ~self._everyone
+        self._all_started = False
+        self._ended: Ints = np.empty(0, np.int64)
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Array, Info]:
+        """Start episodes. Row i gets `seed + i`; the options are `state` and `reset_mask`."""
+        options = dict(options or {})
+        mask = self._check_mask(options.pop("reset_mask", self._everyone))
+        states = self.task.starting_states(options, self.num_envs)
+        chosen = np.flatnonzero(mask)
+        self._seed_rows(chosen, seed)
+        self._fleet.reset(chosen, states[chosen], self._observations)
+        self._started |= mask
+        self._all_started = bool(self._started.all())
+        self._ended = self._ended[~mask[self._ended]]
+        return self._observations.copy(), {"duration": np.zeros(self.num_envs), "_duration": mask}
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
+        """Run every row to its next decision. `info["duration"]` holds the time each took."""
+        if not self._all_started:
+            raise gymnasium.error.ResetNeeded("call reset() first")
+        restarting = self._ended
+        if len(restarting) and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise gymnasium.error.ResetNeeded(f"rows {restarting.tolist()} have ended: reset them")
+        size = self.num_envs
+        rewards, durations, truncations = np.zeros(size), np.zeros(size), np.zeros(size, bool)
+        endings = self._advance(actions, rewards, durations, truncations)
+        if self.task.vector_reward:
+            rewards = 0.0 - self._fleet.queues["part"]
+            rewards[restarting] = 0
+        info: Info = {"duration": durations, "_duration": self._everyone.copy()}
+        if len(restarting):
+            self._restart(restarting)
+        if endings:
+            self._ended = np.flatnonzero(truncations)
+            info |= self._episode_metrics()
+            if self.autoreset_mode is AutoresetMode.SAME_STEP:
+                info = self._restart_at_once(info, truncations)
+        return self._observations.copy(), rewards, np.zeros(size, bool), truncations, info
+
+    def _advance(self, actions: Any, rewards: Floats, durations: Floats, ends: Array) -> int:
+        fleet, size, count = self._fleet, self.num_envs, self.task.action_count
+        if self.task.weighted:
+            fleet.queues["weight"] = check_weights(actions, size, self.model.class_count)
+            actions = np.zeros(size, np.int64)
+        elif not _is_ready(actions, size):
+            actions = check_choices(actions, size, count)
+        row = endings = 0
+        while row < size:
+            status, row, ended = fleet.calls.step_rows(
+                *fleet.arrays, row, actions, count, self._observations, rewards, durations, ends
+            )
+            endings += ended
+            if status == WRONG_ACTION:
+                check_choices(actions, size, count)
+            elif status:
+                self._all_started = False  # If there is no recovery, the rows are out of step.
+                fleet.recover(status)
+                self._all_started = True
+        return endings
+
+    def _restart(self, chosen: Ints) -> None:
+        states = np.zeros((len(chosen), self.task.width))
+        self._fleet.reset(chosen, states, self._observations)
+        self._ended = chosen[:0]
+
+    def _restart_at_once(self, info: Info, ended: Array) -> Info:
+        """Move the ended rows' last observation and info aside, as same-step autoreset does."""
+        final_observations = np.full(self.num_envs, None)
+        for index in self._ended:
+            final_observations[index] = self._observations[index].copy()
+        self._restart(self._ended)
+        durations = info["duration"]
+        return {
+            "duration": np.where(ended, 0.0, durations),
+            "_duration": info["_duration"],
+            "final_obs": final_observations,
+            "_final_obs": ended.copy(),
+            "final_info": info | {"duration": durations * ended, "_duration": ended.copy()},
+            "_final_info": ended.copy(),
+        }
+
+    def _episode_metrics(self) -> Info:
+        """Return the metrics of the rows that reached the horizon, and not just a step limit."""
+        rows = self._fleet.rows[self._ended]
+        out_of_jobs = np.isinf(rows["next_arrival"]) & (rows["present"] == 0)
+        chosen = self._ended[out_of_jobs | (rows["now"] - rows["episode_start"] >= self.horizon)]
+        if not len(chosen):
+            return {}
+        measured = self._fleet.tally(chosen).measure(self.model)
+        if self.task.trace is not None:
+            measured["drained_jobs"] = self._fleet.rows["drained"][chosen]
+        mask = np.zeros(self.num_envs, bool)
+        mask[chosen] = True
+        metrics: Info = {}
+        for name, values in measured.items():
+            metrics[name] = np.zeros((self.num_envs, *values.shape[1:]), values.dtype)
+            metrics[name][chosen], metrics[f"_{name}"] = values, mask.copy()
+        return {"metrics": metrics, "_metrics": mask}
+
+    def _seed_rows(self, chosen: Ints, seed: Any) -> None:
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
+            seed = range(int(seed), int(seed) + self.num_envs)
+        elif seed is not None and len(seed) != self.num_envs:
+            raise InputError(f"seed: expected one number or {self.num_envs}, got {len(seed)}")
+        for row in chosen[~self._started[chosen]] if seed is None else chosen:
+            row_seed = None if seed is None or seed[row] is None else int(seed[row])
+            if row_seed is not None or not self._started[row]:
+                self._fleet.seed(row, seeding.np_random(row_seed)[0])
+
+    def _check_mask(self, given: Any) -> Array:
+        mask = np.array(given)
+        if mask.dtype != bool or mask.shape != (self.num_envs,):
+            raise InputError(f"reset_mask: expected {self.num_envs} booleans, got {given!r:.60}")
+        return mask
+
+    def action_masks(self) -> Array:
+        """Return which discrete actions are worth choosing now, a row for each environment."""
+        return self.model.useful_actions(self._fleet.queues["count"])
+
+    def render(self) -> tuple[Any, ...] | None:
+        """Return each row's picture, as the single environment draws it."""
+        if self.render_mode is None:
+            return None
+        from qenv.render import render_row
+
+        return tuple(render_row(self.task, self._fleet, row) for row in range(self.num_envs))
+
+
+def _is_ready(actions: Any, size: int) -> bool:
+    """Return whether the kernel can take these actions as they are, and check their range."""
+    if type(actions) is not np.ndarray or actions.dtype != np.int64:
+        return False
+    return actions.shape == (size,) and actions.flags.carray
+
+
+def _parse_mode(given: AutoresetMode | str) -> AutoresetMode:
+    try:
+        return AutoresetMode(given)
+    except ValueError:
+        known = [mode.value for mode in AutoresetMode]
+        raise InputError(describe_unknown("autoreset_mode", given, known)) from None
+
+
+def _check_step_limit(given: Any) -> int:
+    if not isinstance(given, int | np.integer) or given < 1:
+        raise InputError(f"max_episode_steps: should be a whole number above 0, got {given!r}")
+    return int(given)

@@ -1,0 +1,45 @@
+"""Every case of tests/reference, whose values were computed independently of this code."""
+
+import json
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qenv
+from qenv.baselines import evaluate, make_policy
+
+CASES = [
+    pytest.param(path.stem, case, id=f"{path.stem}:{case['id']}")
+    for path in sorted((Path(__file__).parents[1] / "reference").glob("*.json"))
+    for case in json.loads(path.read_text())
+]
+
+
+def results_of(package, case):
+    if "function" not in case:
+        model, parameters = qenv.load_scenario(case["scenario"]), dict(case["policy"])
+        policy = make_policy(model, parameters.pop("name"), **parameters)
+        return evaluate(model, policy, method=case["method"]).to_dict()
+    function = getattr(import_module(f"qenv.baselines.{package}"), case["function"])
+    result = function(**case["arguments"])
+    if isinstance(result, float | bool | np.ndarray):
+        (name,) = case["expect"]
+        return {name: result}
+    return {name: getattr(result, name) for name in case["expect"]}
+
+
+@pytest.mark.parametrize(("package", "case"), CASES)
+def test_reference_case(package, case):
+    results = results_of(package, case)
+    tolerance = {"rtol": case["tolerance"].get("rel", 0), "atol": case["tolerance"].get("abs", 0)}
+    for name, expected in case["expect"].items():
+        if isinstance(expected, bool):
+            assert results[name] is expected
+        else:
+            np.testing.assert_allclose(results[name], expected, **tolerance, err_msg=name)
+
+
+def test_no_case_is_missing():
+    assert len(CASES) == 69 + 70 + 64
