@@ -1,0 +1,16 @@
+from .blocking import admit_for_blocking as admit_for_blocking
+from .blocking import standalone_blocking as standalone_blocking
+from .conservation import admit_all_when_idle as admit_all_when_idle
+from .conservation import dynamic_conservation as dynamic_conservation
+from .conservation import static_conservation as static_conservation
+from .finite_rates import effective_service_moments as effective_service_moments
+from .finite_rates import lps_static_sojourn as lps_static_sojourn
+from .pareto import fewest_jobs_given_blocking as fewest_jobs_given_blocking
+from .pareto import least_blocking_given_jobs as least_blocking_given_jobs
+from .pareto import pareto_point as pareto_point
+from .regions import dynamic_region as dynamic_region
+from .regions import pareto_frontier as pareto_frontier
+from .regions import static_region as static_region
+from .static import static_fewest_jobs_given_blocking as static_fewest_jobs_given_blocking
+from .static import static_least_blocking_given_jobs as static_least_blocking_given_jobs
+from .static import static_optimum as static_optimum
