@@ -1,0 +1,14 @@
+from .by_policy import classical_waits as classical_waits
+from .by_policy import fluid_is_stable as fluid_is_stable
+from .by_policy import fluid_waits as fluid_waits
+from .by_policy import pseudo_conservation as pseudo_conservation
+from .by_policy import stability_margin as stability_margin
+from .classical import vacation_queue as vacation_queue
+from .fluid import fluid_parameters as fluid_parameters
+from .fluid import fluid_region as fluid_region
+from .lingering import fluid_best_cycle as fluid_best_cycle
+from .lingering import fluid_cycle_given_wait as fluid_cycle_given_wait
+from .lingering import lingering_cycle as lingering_cycle
+from .revenue import admission_control as admission_control
+from .revenue import buffer_revenue as buffer_revenue
+from .revenue import fluid_buffer as fluid_buffer
