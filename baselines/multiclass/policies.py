@@ -23,6 +23,7 @@ class MulticlassPolicy(Policy):
     preemptive: ClassVar[bool | None] = None
     """The setting of pre-emption that the policy needs; None if either will do."""
     theory_kind: ClassVar[Kind] = "closed form"
+    ignores_phase = True
 
     def __init__(self, model: Model) -> None:
         self.class_count = model.class_count
