@@ -1,4 +1,4 @@
-"""Scoring a policy on a log of jobs: those jobs exactly, from the first arrival to the last exit."""
+"""Scoring a policy on a log: those jobs exactly, from the first arrival to the last exit."""
 
 import math
 
