@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from qenv.arrays import Array, Floats, Ints
 from qenv.baselines.exact.chain import Chain, Chains, Limits, require_counts_only
@@ -54,7 +55,7 @@ class EagerTolerantChains(Chains):
         levels = limits[0] + 1
         if levels * self._phases > MAX_STATES or levels * self._level_transitions > MAX_TRANSITIONS:
             raise TooLargeError(
-                f"the chain needs more than {MAX_STATES:,} states or {MAX_TRANSITIONS:,} transitions"
+                f"the chain needs over {MAX_STATES:,} states or {MAX_TRANSITIONS:,} transitions"
             )
 
     def build(self, limits: Limits) -> Chain:
@@ -103,8 +104,6 @@ class EagerTolerantChains(Chains):
     @cached_property
     def _fastest_drain(self) -> tuple[Ints, float]:
         """The action for each eager count that serves an endless queue fastest, and that rate."""
-        from scipy.sparse.linalg import spsolve
-
         steps, phases = self._busy_steps, np.arange(self._phases)
         moves = sparse.vstack([step.down + step.level + step.up for step in steps], format="csr")
         served = np.array([step.down.sum(axis=1) for step in steps])

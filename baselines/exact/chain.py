@@ -49,6 +49,8 @@ class Chain:
     activities: "Activities | None" = None
     decides: Array | None = None
     """The states in which a policy is asked, if not all."""
+    grid: Ints | None = None
+    """The job counts of one layer of states, if they have too many dimensions for elimination."""
 
     @property
     def size(self) -> int:
@@ -111,6 +113,10 @@ class Chains(ABC):
     def why_none_is_stable(self) -> str | None:
         """Say why no policy is stable, if that is so although the load is below one."""
         return None
+
+    def extents(self, chain: Chain) -> Floats:
+        """Return how far out each state lies: its count at each queue, then its work."""
+        return np.column_stack([chain.observations[:, self.model.queued_classes], chain.work])
 
     def lotteries(self, chain: Chain, policy: Policy) -> Floats:
         """Return the chance that `policy` takes each action in each state."""

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from qenv.arrays import Floats, Ints
 from qenv.baselines.exact.chain import Chain
 from qenv.baselines.exact.linear import eliminate, iterate
+from qenv.baselines.exact.multigrid import approximate_inverse
 from qenv.errors import TooLargeError
 
 _MAX_ANCHORS = 5
@@ -58,8 +59,8 @@ class Cycles:
         self._sketch.eliminate_zeros()
         self._nodes = np.arange(self._sketch.shape[0]) if everywhere else self._reachable(0)
         self.states = self._nodes[self._nodes < chain.size]
-        self.is_direct = activities is None or activities.is_sketched_exactly
-        self.precision = 1e-13 if self.is_direct else 1e-10
+        self.is_direct = chain.grid is None and (not activities or activities.is_sketched_exactly)
+        self.precision = 1e-13 if self.is_direct else 1e-10 if chain.grid is None else 1e-8
         self._cut_at([anchor])
         self._anchor_wells(keep_one=everywhere)
 
@@ -110,7 +111,12 @@ class Cycles:
         continues[anchors] = 0
         self._continues = continues[: self.chain.size]
         moves = (self._sketch @ sparse.diags_array(continues))[self._nodes][:, self._nodes]
-        self._factors = eliminate((1 + _LEAK) * sparse.eye_array(len(self._nodes)) - moves)
+        matrix, grid = (1 + _LEAK) * sparse.eye_array(len(self._nodes)) - moves, self.chain.grid
+        if grid is None:
+            self._factors = eliminate(matrix)
+        else:
+            layers, cells = np.divmod(self._nodes, len(grid))
+            self._factors = approximate_inverse(matrix, np.column_stack([grid[cells], layers]))
 
     def _sketch_solve(self, right: Floats, transpose: str = "N") -> Floats:
         extended = np.zeros(len(self._nodes))

@@ -2,7 +2,8 @@
 
 from qenv.baselines.exact.chain import Chains, Limits, chains_for
 from qenv.baselines.exact.cycles import Cycles, Occupation
-from qenv.baselines.exact.growth import Estimate, settle
+from qenv.baselines.exact.estimates import Estimate
+from qenv.baselines.exact.growth import settle
 from qenv.baselines.exact.stability import Unstable, probe
 from qenv.baselines.policy import Policy
 from qenv.baselines.score import Score

@@ -1,37 +1,20 @@
-"""Growing the box until its edge no longer matters, and estimating what error is left."""
+"""Growing the box until its edge no longer matters."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
 from qenv.arrays import Floats
 from qenv.baselines.exact.chain import Chains, Limits
 from qenv.baselines.exact.cycles import Occupation
-from qenv.baselines.score import Score
+from qenv.baselines.exact.estimates import Estimate, estimate_from
 from qenv.errors import TooLargeError
-from qenv.model import Model
 
 WORST_ERROR = 1e-3
 """The relative error above which a result at the size limit is withheld."""
-_ROUNDING = 1e-9
-_SMALL_SHARE = 1e-3
-"""A share of lost jobs below this is held to the absolute error of this one."""
+_LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.5
 
 Analyse = Callable[[Limits], Occupation]
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """The parts of the cost, with their errors and the last box's occupation."""
-
-    occupation: Occupation
-    parts: Floats
-    errors: Floats
-    cost_error: float
-
-    def score(self, model: Model) -> Score:
-        return Score.from_parts(model, "exact", self.parts, error_bound=self.cost_error)
 
 
 def settle(chains: Chains, analyse: Analyse, second: Limits | None = None) -> Estimate:
@@ -41,58 +24,43 @@ def settle(chains: Chains, analyse: Analyse, second: Limits | None = None) -> Es
     the error is still large.
     """
     history = [analyse(chains.first_limits)]
-    estimate = None
-    while estimate is None or _relative_error(chains.model, estimate) > chains.tolerance:
+    estimate = estimate_from(chains, history)
+    while len(history) < 2 or estimate.relative_error > chains.tolerance:
         try:
-            history.append(analyse(second) if second else grow(chains, analyse, history[-1]))
+            history.append(analyse(second) if second else grow(chains, analyse, estimate))
         except TooLargeError:
-            if estimate is None or _relative_error(chains.model, estimate) > WORST_ERROR:
+            if len(history) < 2 or estimate.relative_error > WORST_ERROR:
                 raise
             break
-        estimate, second = _estimate(chains, history), None
+        estimate, second = estimate_from(chains, history), None
     return estimate
 
 
-def grow(chains: Chains, analyse: Analyse, last: Occupation) -> Occupation:
-    """Analyse a box that is wider where `last` overflows, by as much as the size limit allows."""
-    factors = _growth_factors(chains, last)
+def grow(chains: Chains, analyse: Analyse, last: Estimate) -> Occupation:
+    """Analyse a box that is wider where the last overflows, as far as the size limit allows."""
+    limits = np.array(last.occupation.chain.limits)
+    factors = _growth_factors(last.occupation, chains.tolerance / last.relative_error)
     while True:
+        wider = tuple(np.ceil(factors * limits).astype(int).tolist())
         try:
-            return analyse(tuple(np.ceil(factors * last.chain.limits).astype(int).tolist()))
+            chains.require_room(wider)
         except TooLargeError:
             factors = np.sqrt(factors)
-            if factors.max() < 1.15:
+            if factors.max() < _LEAST_GROWTH:
                 raise
+        else:
+            return analyse(wider)
 
 
-def _growth_factors(chains: Chains, last: Occupation) -> Floats:
-    """Guess how far each face must move, taking the flow over it to fall geometrically."""
-    steps = last.rates.sum()
-    flows = np.clip(last.exit_rates / steps, 1e-300, 0.5)
-    error_per_flow = steps * np.max(last.chain.excursion / _scales(chains.model, last.parts))
-    allowed = min(chains.tolerance / error_per_flow, flows.max()) / (2 * len(flows))
-    needed = np.clip(1.05 * np.log(allowed) / np.log(flows), 1.2, 2)
-    return np.where(flows > allowed, needed, 1.0)
+def _growth_factors(last: Occupation, reduction: float) -> Floats:
+    """Guess how far each face must move to multiply the flow over the edge by `reduction`."""
+    flows = np.maximum(last.exit_rates / last.rates.sum(), 1e-290)
+    allowed = min(reduction * flows.sum(), flows.max()) / (2 * len(flows))
 
+    def decays(flow: Floats | float) -> Floats:
+        # A queue whose tail decays at rate d first passes N at about d**2 * exp(-d * N) per step.
+        level = np.maximum(-np.log(np.array(last.chain.limits) * np.sqrt(flow) / 2), 1)
+        return level + np.log(level)
 
-def _scales(model: Model, parts: Floats) -> Floats:
-    lossy = np.array([job_class.lossy for job_class in model.classes])
-    return np.maximum(parts, np.where(lossy, _SMALL_SHARE, 1e-300))
-
-
-def _relative_error(model: Model, estimate: Estimate) -> float:
-    return float(np.max(estimate.errors / _scales(model, estimate.parts)))
-
-
-def _estimate(chains: Chains, history: Sequence[Occupation]) -> Estimate:
-    """Take the error to be the flow over the edge times the cost of the excursions cut short.
-
-    A policy that drains slowly makes them dearer than the chain supposes. The change between the
-    last two boxes shows by how much.
-    """
-    before, last = history[-2:]
-    missed_before, missed = (o.exit_rates.sum() * o.chain.excursion for o in (before, last))
-    change, fall = np.abs(last.parts - before.parts), missed_before - missed
-    remaining_share = np.divide(missed, fall, out=np.ones_like(fall), where=fall > 0)
-    errors = np.maximum(missed, 2 * change * remaining_share) + _ROUNDING * last.parts
-    return Estimate(last, last.parts, errors, float(chains.model.cost_weights @ errors))
+    needed = np.clip(decays(max(allowed, 1e-300)) / decays(flows), _LEAST_GROWTH, _MOST_GROWTH)
+    return np.where(flows > allowed, np.where(decays(flows) > 1, needed, _MOST_GROWTH), 1.0)

@@ -4,14 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qenv.arrays import Floats, Ints
+from qenv.arrays import Array, Floats, Ints
 from qenv.baselines.exact.chain import Chain, Chains
 from qenv.baselines.exact.cycles import Cycles, Occupation
 from qenv.baselines.exact.table import StateIndex
 from qenv.errors import TooLargeError
 
 _MAX_ROUNDS = 200
-_TRUSTED_SHARE = 2 / 3
+_DRAINING = 0.6
+"""While a full box drains it is half full on average; the rest is a margin."""
+_TRUSTED_SHARE = 0.5
 """Beyond this share of its box, an optimum is shaped by the edge and is a poor warm start."""
 
 
@@ -36,24 +38,34 @@ def optimise(
     Leaving the box is charged more than it would truly cost, or the best policy would be to let a
     cheap queue overflow.
     """
-    costs = chain.accruals @ weights + (chain.excursion @ weights) * chain.exits.sum(axis=2)
+    costs = chain.accruals @ weights + _exit_charges(chains, chain, weights)
     actions, anchor = _starting_point(chains, chain, warm)
-    states = np.arange(chain.size)
+    states, last_gain = np.arange(chain.size), np.inf
+    is_core = _is_trusted(chains, chain)
     for _ in range(_MAX_ROUNDS):
         lotteries = (actions == np.arange(len(costs))[:, np.newaxis]).astype(float)
         cycles = Cycles(chain, lotteries, anchor, everywhere=True)
         (anchor,) = cycles.anchors
-        values, resolution = _action_values(cycles, costs)
+        gain, values, resolution = _action_values(cycles, costs)
         disadvantages = values - values.min(axis=0)
         improves = disadvantages[actions, states] > resolution
-        if not improves.any():
+        # Near the edge improvements trickle on for many rounds, to no effect on the cost.
+        is_stalled = last_gain - gain < 0.01 * chains.tolerance * gain
+        if not np.any(improves & is_core if is_stalled else improves):
             return BoxOptimum(cycles, actions, disadvantages, resolution, cycles.occupation())
-        actions = np.where(improves, values.argmin(axis=0), actions)
+        actions, last_gain = np.where(improves, values.argmin(axis=0), actions), gain
     raise TooLargeError(f"policy iteration did not settle in {_MAX_ROUNDS} rounds")
 
 
-def _action_values(cycles: Cycles, costs: Floats) -> tuple[Floats, Floats]:
-    """Return the relative value of each step, and how finely each state's values are known."""
+def _exit_charges(chains: Chains, chain: Chain, weights: Floats) -> Floats:
+    """Price the work that leaves the box as if it were all of the dearest queued class."""
+    prices, queued = chain.excursion * weights, list(chains.model.queued_classes)
+    full_box = _DRAINING * prices[queued].max() + np.delete(prices, queued).sum()
+    return full_box * chain.exit_work / chain.work.max()
+
+
+def _action_values(cycles: Cycles, costs: Floats) -> tuple[float, Floats, Floats]:
+    """Return the gain, each step's relative value, and how finely each state's are known."""
     chain, (anchor,) = cycles.chain, cycles.anchors
     cost_to_go = cycles.totals(cycles.per_step(costs))
     time_to_go = cycles.totals(cycles.per_step(chain.durations))
@@ -64,7 +76,12 @@ def _action_values(cycles: Cycles, costs: Floats) -> tuple[Floats, Floats]:
     if not cycles.is_direct:
         # An iterative solve spreads its error evenly, and does not follow each state's scale.
         scale = scale + scale.mean()
-    return values, 10 * cycles.precision * scale
+    return gain, values, 10 * cycles.precision * scale
+
+
+def _is_trusted(chains: Chains, chain: Chain) -> Array:
+    extents = chains.extents(chain)
+    return np.all(extents <= _TRUSTED_SHARE * extents.max(axis=0), axis=1)
 
 
 def _starting_point(chains: Chains, chain: Chain, warm: BoxOptimum | None) -> tuple[Ints, int]:
@@ -78,7 +95,7 @@ def _starting_point(chains: Chains, chain: Chain, warm: BoxOptimum | None) -> tu
     trusted = (_TRUSTED_SHARE * known.observations[:, queues].max(axis=0)).astype(int)
     nearest[:, queues] = np.minimum(nearest[:, queues], trusted)
     found = StateIndex(known.observations).find(nearest)
-    is_trusted = (found >= 0) & (known.work[found] <= _TRUSTED_SHARE * known.work.max())
+    is_trusted = (found >= 0) & _is_trusted(chains, known)[found]
     actions = np.where(is_trusted, warm.actions[found], chains.safe_actions(chain.observations))
     anchor = StateIndex(chain.observations).find(known.observations[warm.cycles.anchors])
     return actions, max(int(anchor[0]), 0)

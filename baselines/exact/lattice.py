@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from qenv.arrays import Floats, Ints
 from qenv.baselines.exact.chain import Limits
+from qenv.baselines.exact.linear import factor_triangle
 from qenv.baselines.laws import arrival_counts
 from qenv.errors import NotApplicableError, TooLargeError
 from qenv.model import Model
-from qenv.shapes import DegenerateHyperexponential, Shape
+from qenv.shapes import DegenerateHyperexponential, Hyperexponential, Shape
 
 
 class Lattice:
@@ -111,28 +111,26 @@ class Activity:
 
     def expect(self, values: Floats) -> Floats:
         """Return the expected value of the cell at the end, from each cell at the start."""
-        return self._spread(values, transposed=False)
+        return self._spread(values, "N")
 
     def carry(self, mass: Floats) -> Floats:
         """Return where a mass on the cells at the start lies at the end."""
-        return self._spread(mass, transposed=True)
+        return self._spread(mass, "T")
 
     @cached_property
     def exits(self) -> Floats:
         """The lattice's `exits`, summed over the arrivals during the activity."""
-        if self.is_sketched_exactly:
-            first = self.positive_share * self.arrival_first
-            return first * self._geometric_series.solve(self.lattice.exits)
+        exits = self.lattice.exits
+        if self._branches:
+            return sum(share * mean * series.solve(exits) for share, mean, series in self._branches)
         more_than = np.cumsum(self._counts[::-1])[::-1][1:]
-        return _polynomial(self.lattice.arrival, np.append(more_than, 0), self.lattice.exits)
+        return _polynomial(self.lattice.arrival, np.append(more_than, 0), exits)
 
-    def _spread(self, vector: Floats, transposed: bool) -> Floats:
-        if self.is_sketched_exactly:
-            series = self._geometric_series.solve(vector, "T" if transposed else "N")
-            share = self.positive_share
-            return (1 - share) * vector + share * self.end_first * series
+    def _spread(self, vector: Floats, transpose: str) -> Floats:
+        if self._branches:
+            return sum(share * each.solve(vector, transpose) for share, _, each in self._branches)
         arrival = self.lattice.arrival
-        return _polynomial(arrival.T if transposed else arrival, self._counts, vector)
+        return _polynomial(arrival.T if transpose == "T" else arrival, self._counts, vector)
 
     @cached_property
     def _counts(self) -> Floats:
@@ -141,17 +139,28 @@ class Activity:
         return _arrival_counts(self.shape, self.lattice.total_rate * self.mean, most)
 
     @cached_property
-    def _geometric_series(self) -> Any:
-        matrix = sparse.eye_array(self.lattice.size) - self.arrival_first * self.lattice.arrival
-        return factor_triangle(matrix)
+    def _branches(self) -> list[tuple[float, float, Any]]:
+        """For a mix of exponential times: each one's chance, mean arrivals and geometric series.
+
+        One triangular solve then takes the place of a long polynomial.
+        """
+        identity, branches = sparse.eye_array(self.lattice.size), []
+        for share, mean in _exponential_mix(self.shape):
+            arrivals = self.lattice.total_rate * self.mean * mean
+            series = factor_triangle((1 + arrivals) * identity - arrivals * self.lattice.arrival)
+            branches.append((share, arrivals, series))
+        return branches
+
+
+def _exponential_mix(shape: Shape) -> tuple[tuple[float, float], ...]:
+    if isinstance(shape, DegenerateHyperexponential):
+        return (shape.positive_share, 1 / shape.positive_share), (1 - shape.positive_share, 0.0)
+    if shape.is_exponential:
+        return ((1.0, 1.0),)
+    return shape.branches if isinstance(shape, Hyperexponential) else ()
 
 
 _arrival_counts = lru_cache(maxsize=64)(arrival_counts)
-
-
-def factor_triangle(matrix: sparse.sparray) -> Any:
-    """Return a solver for a triangular matrix."""
-    return splu(matrix.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
 
 
 def _polynomial(matrix: sparse.sparray, coefficients: Floats, vector: Floats) -> Floats:

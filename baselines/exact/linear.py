@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
@@ -25,6 +24,11 @@ def eliminate(matrix: sparse.sparray) -> Any:
         panel_size=2,
         options={"SymmetricMode": True},
     )
+
+
+def factor_triangle(matrix: sparse.sparray) -> Any:
+    """Return a solver for a triangular matrix."""
+    return splu(matrix.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
 
 
 def iterate(apply: Operator, approximate: Operator, right: Floats, precision: float) -> Floats:

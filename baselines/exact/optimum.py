@@ -9,7 +9,8 @@ from qenv.baselines.catalog import catalog_for
 from qenv.baselines.exact.chain import Chains, Limits, chains_for
 from qenv.baselines.exact.cycles import Occupation
 from qenv.baselines.exact.evaluation import describe_overload
-from qenv.baselines.exact.growth import Estimate, settle
+from qenv.baselines.exact.estimates import Estimate
+from qenv.baselines.exact.growth import settle
 from qenv.baselines.exact.iteration import BoxOptimum, optimise
 from qenv.baselines.exact.table import OptimalPolicy
 from qenv.baselines.limits import Limit, LimitLike, parse_limit

@@ -11,8 +11,8 @@ from typing import Self
 
 import numpy as np
 
-from qenv.arrays import Array, Floats
-from qenv.baselines.exact.chain import Chain, Chains
+from qenv.arrays import Array
+from qenv.baselines.exact.chain import Chains
 from qenv.baselines.exact.cycles import Cycles
 from qenv.baselines.policy import Policy
 from qenv.errors import TooLargeError
@@ -68,9 +68,9 @@ def probe(chains: Chains, policy: Policy) -> Cycles:
     for limits in chains.probe_limits:
         chain = chains.build(limits)
         cycles = Cycles(chain, chains.lotteries(chain, policy))
-        core = _CORE * _extents(chains, chain).max(axis=0) if core is None else core
+        core = _CORE * chains.extents(chain).max(axis=0) if core is None else core
         earlier = suspects
-        suspects = _Suspects.find(cycles, np.all(_extents(chains, chain) <= core, axis=1))
+        suspects = _Suspects.find(cycles, np.all(chains.extents(chain) <= core, axis=1))
         if not suspects.states:
             return cycles
         runaway = suspects.runaway_since(earlier) if earlier else None
@@ -81,8 +81,3 @@ def probe(chains: Chains, policy: Policy) -> Cycles:
         "a queue can grow for ever from the state with "
         + ", ".join(f"{name} {count}" for name, count in where)
     )
-
-
-def _extents(chains: Chains, chain: Chain) -> Floats:
-    queues = chain.observations[:, list(chains.model.queued_classes)]
-    return np.column_stack([queues, chain.work])

@@ -17,14 +17,20 @@ class StateIndex:
 
     def __init__(self, states: Array) -> None:
         self._spans = states.max(axis=0) + 1
-        self._rows = np.full(self._spans, -1, dtype=np.int32)
-        self._rows[tuple(states.T)] = np.arange(len(states))
+        codes = self._encode(states)
+        self._rows = np.argsort(codes)
+        self._codes = codes[self._rows]
 
     def find(self, observations: Array) -> Ints:
         """Return each observation's state, or -1 if it has none. Further columns are ignored."""
         counts = observations[:, : len(self._spans)].astype(np.int64)
-        nearest = np.clip(counts, 0, self._spans - 1)
-        return np.where(np.all(counts == nearest, axis=1), self._rows[tuple(nearest.T)], -1)
+        codes = self._encode(counts)
+        places = np.minimum(np.searchsorted(self._codes, codes), len(self._codes) - 1)
+        is_known = (self._codes[places] == codes) & np.all(counts < self._spans, axis=1)
+        return np.where(is_known, self._rows[places], -1)
+
+    def _encode(self, counts: Array) -> Ints:
+        return np.asarray(np.ravel_multi_index(tuple(counts.T), self._spans, mode="clip"))
 
 
 class OptimalPolicy(Policy):

@@ -1,0 +1,155 @@
+"""The multiclass queue as a chain on the job counts.
+
+With pre-emption a step is one event. Without, it is one whole service, so sizes may have any shape.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from qenv.arrays import Array, Floats, Ints
+from qenv.baselines.decisions import Decisions
+from qenv.baselines.exact.chain import Chain, Chains, Limits, require_counts_only
+from qenv.baselines.exact.lattice import (
+    Activities,
+    Activity,
+    Lattice,
+    jumps,
+    require_finite_variance,
+)
+from qenv.baselines.policy import Policy
+from qenv.errors import NotApplicableError
+from qenv.model import Model
+from qenv.multiclass.model import MulticlassModel, serve_in_order
+
+MAX_STEPS = 1_200_000
+"""The most pairs of a state and a class."""
+_FIRST_DECAYS, _NEEDED_DECAYS = 4, 9
+"""How many times the tail of the work has fallen by e at the edge of the first and the last box."""
+
+
+class MulticlassChains(Chains):
+    """Every policy keeps the server busy, so all are stable and all conserve work."""
+
+    model: MulticlassModel
+    tolerance = 1e-4
+
+    def __init__(self, model: MulticlassModel, policy: Policy | None = None) -> None:
+        super().__init__(model)
+        require_counts_only(policy)
+        require_finite_variance(model.service_shapes)
+        if model.preemptive and not all(shape.is_exponential for shape in model.service_shapes):
+            raise NotApplicableError("jobs can be pre-empted and their sizes are not exponential")
+        self._sizes, self._loads = model.mean_sizes, model.mean_arrival_rates * model.mean_sizes
+        moments = np.array([shape.moment(2) for shape in model.service_shapes])
+        self._residual_work = float(self._loads @ (self._sizes * moments) / 2)
+        self._indices = model.cost_weights / self._sizes
+        self._order = np.argsort(-self._indices, kind="stable")
+        self.first_limits = self._box(_FIRST_DECAYS)
+        if policy is not None and not model.is_overloaded:
+            self.require_room(self._box(_NEEDED_DECAYS))
+
+    def require_room(self, limits: Limits) -> None:
+        self._lattice(limits)
+
+    def safe_actions(self, observations: Array) -> Ints:
+        return serve_in_order(self._order, observations)
+
+    def with_costs(self, weights: Floats) -> Model:
+        return self.model.replace(holding_costs=weights.tolist())
+
+    def conservation_law(self) -> tuple[Floats, float]:
+        load = self._loads.sum()
+        waiting = self._residual_work * load / (1 - load)
+        in_service = self._loads @ self._sizes
+        return self._sizes, float(waiting + in_service)
+
+    def as_lotteries(self, decisions: Decisions, observations: Array) -> Floats:
+        if decisions.kind != "weights":
+            chances = super().as_lotteries(decisions, observations)
+            lowest = np.eye(observations.shape[1])[np.argmax(observations > 0, axis=1)]
+            misplaced = np.sum(chances * (observations == 0), axis=1, keepdims=True)
+            return chances * (observations > 0) + misplaced * lowest
+        shares = decisions.values * observations
+        shares = np.where(shares.any(axis=1, keepdims=True), shares, observations)
+        if self.model.preemptive:
+            # Sharing the server is like drawing a class for each event, with a chance that
+            # makes up for the class's shorter or longer step.
+            shares = shares * (self.model.mean_arrival_rates.sum() + 1 / self._sizes)
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    def disadvantages(self, chain: Chain) -> Floats:
+        """Price the work of each group of leading classes that waits while another is served.
+
+        The cost is a sum over those groups of their work, times the drop in c mu after them. By
+        the work decomposition, a group's work exceeds its least by what it holds while others are
+        served, over its spare capacity.
+        """
+        order, served = self._order, _served_classes(chain.observations)
+        drops = -np.diff(self._indices[order], append=0)
+        leading_work = np.cumsum((chain.observations * self._sizes)[:, order], axis=1)
+        prices = leading_work * drops / (1 - np.cumsum(self._loads[order]))
+        ahead_of_place = np.cumsum(prices, axis=1) - prices
+        places = np.argsort(order)[served]
+        return chain.durations * ahead_of_place[np.arange(chain.size), places]
+
+    def build(self, limits: Limits) -> Chain:
+        lattice = self._lattice(limits)
+        served, cells = _served_classes(lattice.cells), np.arange(lattice.size)
+        remaining = np.array([lattice.neighbours(k, -1) for k in range(len(served))])[served, cells]
+        activities = None
+        if self.model.preemptive:
+            durations = 1 / (lattice.total_rate + (remaining >= 0) / self._sizes[served])
+            accruals = durations[..., np.newaxis] * lattice.cells
+            arrival_first = lattice.total_rate * durations
+            exits = arrival_first[..., np.newaxis] * lattice.exits
+            moves = jumps(remaining.ravel(), lattice.size)
+            moves = moves * (durations / self._sizes[served]).reshape(-1, 1)
+        else:
+            shapes = zip(self._sizes, self.model.service_shapes, strict=True)
+            services = [Activity(lattice, size, shape) for size, shape in shapes]
+            activities = Activities([(service, 0) for service in services], 1)
+            durations = self._sizes[served]
+            accruals = np.array([service.job_times() for service in services])[served, cells]
+            exits = np.array([service.exits for service in services])[served, remaining]
+            durations[:, 0], accruals[:, 0] = 1 / lattice.total_rate, 0
+            exits[:, 0], arrival_first = lattice.exits[0], 1.0 * (remaining < 0)
+            starts = np.where(remaining < 0, -1, (1 + served) * lattice.size + remaining)
+            moves = jumps(starts.ravel(), (1 + len(services)) * lattice.size)
+        arriving = sparse.vstack([sparse.diags_array(p) @ lattice.arrival for p in arrival_first])
+        arriving.resize(moves.shape)
+        return Chain(
+            limits,
+            lattice.cells,
+            work=lattice.work,
+            durations=durations,
+            accruals=accruals,
+            moves=sparse.csr_array(moves + arriving),
+            exits=exits[..., :-1],
+            exit_work=exits[..., -1],
+            excursion=lattice.excursion(1 - self.model.load),
+            activities=activities,
+            decides=cells > 0,
+            grid=lattice.cells if len(served) > 2 else None,
+        )
+
+    def _lattice(self, limits: Limits) -> Lattice:
+        return Lattice(self.model, limits, MAX_STEPS // self.model.class_count)
+
+    def _box(self, decays: float) -> Limits:
+        """Guess a box from the heavy-traffic tail of the work, shared out as if first come."""
+        load = self._loads.sum()
+        work = decays * self._residual_work / max(1 - load, 1e-12)
+        jobs = work * self.model.mean_arrival_rates / load
+        spread = np.sqrt(decays * jobs) + decays / 4
+        limits = np.append(jobs + spread, work / self._sizes.max() + decays / 2)
+        return tuple(math.ceil(min(limit, 1e9) - 1e-9) for limit in limits)
+
+
+def _served_classes(cells: Ints) -> Ints:
+    """Return the class that each action serves in each cell: if it is empty, the lowest with jobs."""
+    return np.where(cells.T > 0, np.arange(cells.shape[1])[:, np.newaxis], np.argmax(cells > 0, 1))
+
+
+CHAINS = MulticlassChains
