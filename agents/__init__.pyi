@@ -1,0 +1,1 @@
+from .vec_env import VecEnvAdapter as VecEnvAdapter
