@@ -1,4 +1,4 @@
-"""What is learned: agents that train from environment steps alone."""
+"""What is learned: agents that train from environment steps alone, and their files."""
 
 import lazy_loader
 

@@ -1,0 +1,72 @@
+"""`train`: one way to call every agent."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from qenv.agents.agent import Agent
+from qenv.baselines.limits import LimitLike, parse_limit
+from qenv.baselines.scoring import check_whole
+from qenv.errors import InputError, describe_unknown
+from qenv.scenarios import Scenario, load_scenario
+
+Progress = Callable[[int, int], None]
+"""Called now and then with the steps taken so far and the steps planned."""
+
+MAX_SEED = 2**32 - 1
+
+
+class _Entry(NamedTuple):
+    """Where an agent's trainer is. It is imported on first use, since most need torch.
+
+    A trainer is called as `function(model, *, seed, steps, limit, progress, **options)`, with a
+    loaded model, checked numbers and a parsed `Limit`. `steps`, `limit` and `progress` may be None.
+    """
+
+    module: str
+    function: str
+    summary: str
+
+
+_AGENTS = {
+    "ppo": _Entry("ppo", "train_ppo", "PPO for the cost per unit time; the default"),
+    "dqn": _Entry("dqn", "train_dqn", "DQN that allows for the duration of each step"),
+    "q-learning": _Entry("q_learning", "train_q_learning", "tabular average-cost Q-learning"),
+    "sac": _Entry("sac", "train_sac", "SAC over weight actions, for the multiclass queue"),
+    "ppo-stock": _Entry("stock", "train_stock_ppo", "unchanged Stable-Baselines3 PPO"),
+}
+
+
+def list_agents() -> dict[str, str]:
+    """Return each agent's name with a line about it."""
+    return {name: entry.summary for name, entry in _AGENTS.items()}
+
+
+def train(
+    model: Scenario,
+    agent: str = "ppo",
+    *,
+    seed: int = 0,
+    steps: int | None = None,
+    limit: LimitLike | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Agent:
+    """Train an agent from environment steps alone. One seed always gives one result.
+
+    `steps` is the budget of environment steps; each agent has a default. With a `limit` such as
+    "mean_tolerant_jobs=2", the agent keeps that metric down and minimises the rest of the cost.
+    `progress(done, total)` is called now and then. Other keywords, such as `callback`,
+    `tensorboard_log` and hyperparameters, go to the agent's algorithm.
+    """
+    if not isinstance(agent, str) or agent not in _AGENTS:
+        raise InputError(describe_unknown("agent", agent, _AGENTS))
+    model = load_scenario(model)
+    seed = check_whole("seed", seed, 0)
+    if seed > MAX_SEED:
+        raise InputError(f"seed: should be at most {MAX_SEED}, got {seed}")
+    steps = None if steps is None else check_whole("steps", steps, 1)
+    limit = None if limit is None else parse_limit(model, limit)
+    entry = _AGENTS[agent]
+    trainer = getattr(import_module(f"qenv.agents.{entry.module}"), entry.function)
+    return trainer(model, seed=seed, steps=steps, limit=limit, progress=progress, **options)
