@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
@@ -19,6 +18,7 @@ class VecEnvAdapter(VecEnv):
     Its output is that of a `DummyVecEnv` over single environments, but all rows step in one call.
     Put `VecMonitor` round it for episode logs.
 
+    >>> import gymnasium
     >>> env = VecEnvAdapter(gymnasium.make_vec("qenv/Polling-v0", 64))
     >>> env.reset().shape
     (64, 3)

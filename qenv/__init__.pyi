@@ -1,3 +1,4 @@
+from . import wrappers as wrappers
 from .eager_tolerant.model import EagerTolerantModel as EagerTolerantModel
 from .eager_tolerant.model import SubPolicy as SubPolicy
 from .errors import InputError as InputError
