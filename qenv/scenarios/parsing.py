@@ -32,7 +32,7 @@ def read_fields(path: Path) -> dict[str, Any]:
     text = _without_fence(unicodedata.normalize("NFC", file.open().read()))
     if not text.strip():
         raise InputError("is empty")
-    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith(("{", "//", "/*"))
     fields = _parse(text, is_json)
     if not isinstance(fields, dict):
         raise InputError(f"should hold an object with the fields, not {quote(text.strip(), 30)}")

@@ -59,7 +59,8 @@ def fit_scenario(
 def _fit(log: Trace, base: Model) -> Fit:
     if log.times[-1] == 0:
         raise InputError("needs jobs at two different times or more to give an arrival rate")
-    classes, warnings = [], []
+    classes: list[JobClass] = []
+    warnings: list[str] = []
     # The first job only starts the clock.
     rate_per_job = (len(log) - 1) / log.times[-1] / len(log)
     for index, name in enumerate(_class_names(log, base)):

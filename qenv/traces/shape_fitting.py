@@ -26,8 +26,8 @@ from qenv.shapes import Shape
 CLOSE_ENOUGH = 0.02
 MAX_EMPIRICAL_VALUES = 500
 
-# An exponential sample passes 1.6 / sqrt(size) less than once in a thousand.
-_CHANCE_DISTANCE = 1.6
+# An exponential sample passes 1.8 / sqrt(size) so rarely that a log of many classes is safe too.
+_CHANCE_DISTANCE = 1.8
 _CONSTANT_SCV = 1e-4
 _CHECKPOINTS = 2000
 
@@ -37,7 +37,9 @@ _DISTRIBUTIONS: dict[str, Callable[[Any, Floats], Floats]] = {
     "erlang": lambda shape, x: special.gammainc(shape.phases, x * shape.phases),
     "gamma": lambda shape, x: special.gammainc(1 / shape.scv, x / shape.scv),
     "weibull": lambda shape, x: -np.expm1(-((x / shape.scale) ** shape.power)),
-    "hyperexponential": lambda shape, x: 1 - sum(p * np.exp(-x / m) for p, m in shape.branches),
+    "hyperexponential": lambda shape, x: np.sum(
+        [-share * np.expm1(-x / mean) for share, mean in shape.branches], axis=0
+    ),
     "degenerate-hyperexponential": lambda shape, x: (
         1 - shape.positive_share * np.exp(-x * shape.positive_share)
     ),
@@ -61,7 +63,7 @@ def fit_shape(times: Floats) -> Shape:
     for candidates in (_plain_shapes, _families, _heavy_tails):
         best = min(candidates(sample), key=sample.distance, default=None)
         if best is not None and sample.fits(best):
-            return _as_erlang(best, sample)
+            return _refine(best, sample)
     return _summarise(sample)
 
 
@@ -92,11 +94,14 @@ class _Sample:
         return self.distance(shape) <= max(CLOSE_ENOUGH, _CHANCE_DISTANCE / math.sqrt(self.size))
 
     def has_variance_of(self, shape: Shape) -> bool:
-        """Whether the two differ by under 5%, or by under five standard errors."""
+        """Whether the two differ by under 5%, or by no more than chance allows."""
         second, third, fourth = map(shape.moment, (2, 3, 4))
         spread = fourth - second**2 - 4 * second * (third - second) + 4 * second**2 * (second - 1)
-        error = math.sqrt(max(spread, 0) / self.size)
-        return abs(self.scv - shape.variability) <= max(0.05 * shape.variability, 5 * error)
+        five_errors = 5 * math.sqrt(max(spread, 0) / self.size)
+        # The error is skewed, since one unusually large value can add this much.
+        one_outlier = shape.variability * (math.log(self.size) + 5) ** 2 / self.size
+        allowed = max(0.05 * shape.variability, five_errors + one_outlier)
+        return abs(self.scv - shape.variability) <= allowed
 
     def has_tail_of(self, shape: Shape) -> bool:
         """Whether as many draws from `shape` could well have this largest value."""
@@ -150,8 +155,11 @@ def _closest(family: Callable[[float], Shape], sample: _Sample) -> Shape:
     return family(math.exp(found.x))
 
 
-def _as_erlang(shape: Shape, sample: _Sample) -> Shape:
-    """Prefer whole phases to a gamma law, as formulas and exact methods know them better."""
+def _refine(shape: Shape, sample: _Sample) -> Shape:
+    if math.isinf(shape.moment(4)):
+        # With such a tail a sample's variance is usually too low, so it is a poor guide.
+        return min([shape, *_heavy_tails(sample)], key=sample.distance)
+    # Whole phases are the simpler description, where they do as well as the gamma law.
     if not isinstance(shape, shapes.Gamma) or shape.scv > 2 / 3:
         return shape
     erlang = shapes.Erlang(phases=round(1 / shape.scv))

@@ -37,7 +37,7 @@ class _Header:
         return _is_blank(row[len(self.names) :]) and _is_blank(self.names[len(row) :])
 
     def reads_as_job(self, line: str) -> bool:
-        cells = _split(line, self.separator)
+        cells = _first_row([line], self.separator)
         time, _, size = self.positions
         return len(cells) == len(self.names) and all(
             re.match(r"\s*\d", cells[position]) for position in (time, size)
@@ -70,9 +70,9 @@ def read_table(file: TextFile, names: Sequence[str]) -> Log:
     return Log(time, label, size, header.separator)
 
 
-def _split(line: str, separator: str) -> list[str]:
+def _first_row(lines: list[str], separator: str) -> list[str]:
     try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        return next(csv.reader(lines, delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
         return []
 
@@ -85,16 +85,17 @@ def _find_header(lines: list[str], names: Sequence[str]) -> _Header:
     if _is_blank(lines):
         raise InputError(f"is empty; a log needs the columns {', '.join(names)} and a job")
     wanted = set(map(header_key, names))
+    has_separators = re.search("[,;\t|]", "".join(lines)) is not None
     splits = [
-        (number, separator, _split(line, separator))
-        for number, line in enumerate(lines, start=1)
+        (number, separator, _first_row(lines[number - 1 :], separator))
+        for number in range(1, len(lines) + 1)
         for separator in _SEPARATORS
     ]
 
     def likeness(split: tuple[int, str, list[str]]) -> tuple[int, bool, int]:
         _, separator, cells = split
         # Spaces also split a title such as "Time, class and size of jobs".
-        is_prose = separator == " " and re.search("[,;\t|]", "".join(lines)) is not None
+        is_prose = separator == " " and has_separators
         found = len(wanted.intersection(map(header_key, cells)))
         return 0 if is_prose else found, not is_prose, min(len(cells), len(wanted))
 
@@ -102,12 +103,14 @@ def _find_header(lines: list[str], names: Sequence[str]) -> _Header:
     if separator == " " and cells[:1] == ["#"]:
         del cells[0]
     try:
-        header = _Header(number, separator, cells, locate_columns(cells, names))
+        header = _Header(
+            number + _line_count(cells) - 1, separator, cells, locate_columns(cells, names)
+        )
     except InputError as error:
         raise InputError(f"line {number}: {error}") from None
-    for number, line in enumerate(lines[: header.line - 1], start=1):
+    for above, line in enumerate(lines[: number - 1], start=1):
         if header.reads_as_job(line):
-            raise InputError(f"line {number}: {quote(line.strip())} is a job above the header")
+            raise InputError(f"line {above}: {quote(line.strip())} is a job above the header")
     return header
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from decimal import Context, Decimal
+from itertools import repeat
 
 import numpy as np
 
@@ -113,6 +114,6 @@ def _subtract_first(column: Column, numbers: Floats, texts: Sequence[str]) -> Fl
     if is_exact or abs(first) <= np.ptp(numbers):
         return numbers - first
     # Times far from zero, such as seconds since 1970, lose their last digits as floats.
-    origin = min(Decimal(texts[row]) for row in np.flatnonzero(numbers == first))
-    subtract = Context(prec=40).subtract
-    return np.fromiter((subtract(Decimal(text), origin) for text in texts), float, len(texts))
+    origin = min(Decimal(texts[row]) for row in np.flatnonzero(numbers == first).tolist())
+    differences = map(Context(prec=40).subtract, map(Decimal, texts), repeat(origin))
+    return np.fromiter(differences, float, len(texts))

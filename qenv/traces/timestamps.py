@@ -9,7 +9,6 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
@@ -127,7 +126,7 @@ def _read_fields(column: Column, patterns: tuple[str, ...], problem: str) -> _Fi
     text = _ascii(column.cells)
     characters = np.frombuffer(text, np.uint8)
     starts = np.concatenate([[0], np.flatnonzero(characters == 0) + 1])
-    fields: _Fields = defaultdict(partial(np.zeros, len(starts), np.int64))
+    fields: _Fields = defaultdict(lambda: np.zeros(len(starts), np.int64))
     zones: dict[str | None, int] = {}
     for layout, rows in _layouts(text):
         if not (match := _match(patterns, layout)):
