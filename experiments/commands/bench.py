@@ -1,0 +1,5 @@
+"""`qenv bench`."""
+
+
+def command() -> None:
+    """Not built yet."""

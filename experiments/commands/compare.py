@@ -1,0 +1,5 @@
+"""`qenv compare`."""
+
+
+def command() -> None:
+    """Not built yet."""

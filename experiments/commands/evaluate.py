@@ -1,0 +1,5 @@
+"""`qenv evaluate`."""
+
+
+def command() -> None:
+    """Not built yet."""

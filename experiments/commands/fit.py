@@ -1,0 +1,5 @@
+"""`qenv fit`."""
+
+
+def command() -> None:
+    """Not built yet."""

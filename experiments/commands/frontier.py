@@ -1,0 +1,5 @@
+"""`qenv frontier`."""
+
+
+def command() -> None:
+    """Not built yet."""

@@ -1,0 +1,5 @@
+"""`qenv list`."""
+
+
+def command() -> None:
+    """Not built yet."""

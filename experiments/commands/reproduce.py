@@ -1,0 +1,5 @@
+"""`qenv reproduce`."""
+
+
+def command() -> None:
+    """Not built yet."""

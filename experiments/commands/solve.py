@@ -1,0 +1,5 @@
+"""`qenv solve`."""
+
+
+def command() -> None:
+    """Not built yet."""

@@ -1,0 +1,5 @@
+"""`qenv suite`."""
+
+
+def command() -> None:
+    """Not built yet."""

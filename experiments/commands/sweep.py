@@ -1,0 +1,5 @@
+"""`qenv sweep`."""
+
+
+def command() -> None:
+    """Not built yet."""

@@ -1,0 +1,5 @@
+"""`qenv train`."""
+
+
+def command() -> None:
+    """Not built yet."""

@@ -1,0 +1,5 @@
+"""`qenv watch`."""
+
+
+def command() -> None:
+    """Not built yet."""

@@ -1,0 +1,98 @@
+"""Arguments and options that several commands share, as types for their parameters."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+POLICY_HELP = (
+    'A name, a name with parameters such as "threshold(level=5)", a saved agent,'
+    " file.py:function, or a Stable-Baselines3 zip (loading one runs code)."
+)
+
+ScenarioArgument = Annotated[
+    str,
+    Argument(metavar="SCENARIO", help="A built-in name (see qenv list) or a TOML or JSON file."),
+]
+JsonOption = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
+
+PolicyOption = Annotated[str, Option("--policy", metavar="POLICY", help=POLICY_HELP)]
+PoliciesOption = Annotated[
+    list[str] | None, Option("--policy", metavar="POLICY", help=f"{POLICY_HELP} May be repeated.")
+]
+FeaturesOption = Annotated[
+    str | None,
+    Option(
+        "--features",
+        metavar="FILE.py:FUNCTION",
+        help="Turns raw observations into what your function or zip was trained on.",
+    ),
+]
+ObserveOption = Annotated[
+    str | None,
+    Option(
+        "--observe",
+        metavar="LEVEL",
+        help="What your function or zip is shown: counts (the default), ages or full.",
+    ),
+]
+
+AgentOption = Annotated[
+    str, Option("--agent", metavar="NAME", help="The agent to train (see qenv list).")
+]
+SeedOption = Annotated[int, Option("--seed", min=0, metavar="N", help="Fixes all random numbers.")]
+SeedsOption = Annotated[
+    int, Option("--seeds", min=1, metavar="N", help="Train this many times, on successive seeds.")
+]
+StepsOption = Annotated[
+    int | None,
+    Option("--steps", min=1, metavar="N", help="Steps of training; each agent has a default."),
+]
+JobsOption = Annotated[int, Option("--jobs", metavar="N", help="Jobs in each simulation.")]
+LimitOption = Annotated[
+    str | None,
+    Option(
+        "--limit",
+        metavar="METRIC=VALUE",
+        help="Keep a metric within a value, such as mean_waits[0]=0.15, and minimise the rest of"
+        " the cost.",
+    ),
+]
+
+FolderOption = Annotated[
+    Path | None,
+    Option("--out", metavar="DIR", help="Where to write; by default a new folder under runs/."),
+]
+OverwriteOption = Annotated[
+    bool, Option("--overwrite", help="Replace what an earlier run wrote at --out.")
+]
+
+TraceOption = Annotated[
+    Path | None,
+    Option("--trace", metavar="FILE.csv", help="Score on this log of jobs, replayed exactly."),
+]
+ColumnsOption = Annotated[
+    str | None,
+    Option(
+        "--columns",
+        metavar="NAMES",
+        help="The log's column names, such as time=arrived,class=kind,size=work.",
+    ),
+]
+DateOrderOption = Annotated[
+    str | None, Option("--date-order", metavar="ORDER", help="The log's dates: dmy, mdy or ymd.")
+]
+DecimalOption = Annotated[
+    str | None, Option("--decimal", metavar="MARK", help="The log's decimal mark: point or comma.")
+]
+EncodingOption = Annotated[
+    str | None, Option("--encoding", metavar="NAME", help="The log's encoding, such as cp1250.")
+]
+TimeUnitOption = Annotated[
+    str | None,
+    Option(
+        "--time-unit",
+        metavar="UNIT",
+        help="Turn the log's times into seconds from ns, us, ms, minutes, hours or days.",
+    ),
+]

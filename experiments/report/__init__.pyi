@@ -1,0 +1,12 @@
+from .blocks import Code as Code
+from .blocks import Gallery as Gallery
+from .blocks import Note as Note
+from .blocks import Picture as Picture
+from .blocks import Section as Section
+from .blocks import Table as Table
+from .documents import to_csv as to_csv
+from .documents import to_json as to_json
+from .formats import format_gap as format_gap
+from .formats import format_number as format_number
+from .formats import format_share as format_share
+from .page import Report as Report

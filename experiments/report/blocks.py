@@ -1,0 +1,130 @@
+"""The parts of a report. All their text is plain text, never markup."""
+
+import io
+import re
+import shutil
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from qenv.experiments.report.formats import MISSING, printable
+
+_NUMBER = re.compile(r"[<>±+-]?\s?(\d|inf\b)")
+_UNWRAPPED = 10_000
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text under headings, for a report or the terminal. Numbers align to the right."""
+
+    kind: ClassVar[str] = "table"
+
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str = ""
+    highlighted: Collection[int] = ()
+    """The rows to stress, by index."""
+
+    @property
+    def numeric(self) -> list[bool]:
+        """Whether each column holds numbers."""
+        return [_holds_numbers([row[k] for row in self.rows]) for k in range(len(self.columns))]
+
+    def without_empty_columns(self) -> "Table":
+        """Return the table without the columns in which no row has a value."""
+        kept = [k for k in range(len(self.columns)) if any(_is_given(row[k]) for row in self.rows)]
+        rows = [[row[k] for k in kept] for row in self.rows]
+        return Table([self.columns[k] for k in kept], rows, self.caption, self.highlighted)
+
+    def to_text(self, *, terminal: bool = False) -> str:
+        """Return the table as lines. For a terminal they are styled, and wrapped to its width."""
+        from rich import box, table
+        from rich.console import Console
+        from rich.text import Text
+
+        grid = table.Table(
+            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
+        )
+        for column, is_numeric in zip(self.columns, self.numeric, strict=True):
+            side: table.JustifyMethod = "right" if is_numeric else "left"
+            grid.add_column(Text(printable(column)), justify=side, overflow="fold")
+        for index, row in enumerate(self.rows):
+            cells = (Text(printable(cell)) for cell in row)
+            grid.add_row(*cells, style="bold" if index in self.highlighted else None)
+        text = io.StringIO()
+        width = shutil.get_terminal_size().columns if terminal else _UNWRAPPED
+        Console(file=text, width=width, force_terminal=terminal, force_jupyter=False).print(grid)
+        lines = text.getvalue().replace("\u2500", "-").splitlines()
+        return "".join(f"{line.rstrip()}\n" for line in lines)
+
+    def to_html(self) -> str:
+        """Return the table as an HTML fragment, as a notebook shows it."""
+        from qenv.experiments.report.page import render_blocks
+
+        return render_blocks([self])
+
+
+def _is_given(cell: str) -> bool:
+    return cell not in ("", MISSING)
+
+
+def _holds_numbers(cells: Sequence[str]) -> bool:
+    given = [cell for cell in cells if _is_given(cell)]
+    return bool(given) and 2 * sum(bool(_NUMBER.match(cell)) for cell in given) >= len(given)
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A PNG image to embed. `charts.to_picture` makes one from a figure."""
+
+    kind: ClassVar[str] = "picture"
+
+    png: bytes = field(repr=False)
+    alt: str
+    """What the picture shows, for a reader who cannot see it."""
+    width: int
+    """Its natural width in CSS pixels. It shrinks to fit a narrower screen."""
+    caption: str = ""
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """Pictures side by side, which fall under one another on a narrow screen."""
+
+    kind: ClassVar[str] = "gallery"
+
+    pictures: Sequence[Picture]
+    caption: str = ""
+
+
+@dataclass(frozen=True)
+class Note:
+    """A remark set apart from the text: quietly, or prominently if it is a `warning`."""
+
+    kind: ClassVar[str] = "note"
+
+    text: str
+    warning: bool = False
+
+
+@dataclass(frozen=True)
+class Code:
+    """Text whose spacing matters, such as a command or a file."""
+
+    kind: ClassVar[str] = "code"
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Section:
+    """Blocks under a heading. A section within a section gets a smaller heading."""
+
+    kind: ClassVar[str] = "section"
+
+    heading: str
+    blocks: Sequence["Block"]
+
+
+Block = str | Table | Picture | Gallery | Note | Code | Section
+"""A string is a paragraph."""
