@@ -128,18 +128,25 @@ class Cycles:
     def _anchor_wells(self, keep_one: bool) -> None:
         """Put an anchor in each region that holds the chain for very long, however rarely entered.
 
-        Without one the equations are nearly singular, and the region's true weight is lost.
+        Without one the equations are nearly singular, and the region's true weight is lost. A
+        sketch can make a well seem far shallower than it is, so it is trusted less.
         """
-        longest_cycle = 1e9 if self.is_direct else 1e6
-        for attempt in range(_MAX_ANCHORS):
+        depth = 1e6 if self.is_direct else 300
+        well, visits = self._most_visited(self.anchors[0])
+        if visits > depth:
+            self._cut_at([well])
+        for _ in range(_MAX_ANCHORS - 1):
             steps = np.abs(self._sketch_solve(np.ones(self.chain.size)))
-            if steps.max() < longest_cycle or attempt == _MAX_ANCHORS - 1:
-                break
-            visits = np.abs(self._sketch_solve(self._indicator(int(steps.argmax())), "T"))
-            well = int(np.argmax(visits * self._continues))
+            well, visits = self._most_visited(int(steps.argmax()))
+            if visits <= (1e3 * depth if keep_one else depth):
+                return
             self._cut_at([well] if keep_one else [*self.anchors, well])
-        if steps.max() > 1e3 * longest_cycle and not keep_one:
+        if not keep_one and np.abs(self._sketch_solve(np.ones(self.chain.size))).max() > 1e12:
             raise TooLargeError("the policy has too many regions that it almost never leaves")
+
+    def _most_visited(self, start: int) -> tuple[int, float]:
+        visits = np.abs(self._sketch_solve(self._indicator(start), "T"))
+        return int(visits.argmax()), float(visits.max())
 
     def _anchor_shares(self, visits: Floats) -> Floats:
         """Return the long-run share of cycles that start at each anchor."""

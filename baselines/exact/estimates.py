@@ -79,7 +79,7 @@ def _extrapolate(
         if len(changes) == 2 and gained[0] > 0:
             splits = changes / gained[:, np.newaxis]
             # Two splits can agree by chance, and faces that did not move show in neither.
-            doubt = 2 * np.abs(splits[1] - splits[0]) + 0.01 / weights
+            doubt = np.abs(splits[1] - splits[0]) + 0.01 / weights
     errors = abs(missing) * doubt
     prices = model.cost_weights / weights
     common_price = 0 if best is history[-1] else np.median(prices)

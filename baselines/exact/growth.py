@@ -12,7 +12,7 @@ from qenv.errors import TooLargeError
 
 WORST_ERROR = 1e-3
 """The relative error above which a result at the size limit is withheld."""
-_LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.5
+_LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
 
 Analyse = Callable[[Limits], Occupation]
 

@@ -1,5 +1,6 @@
-"""Semi-Markov policy iteration on one box."""
+"""Semi-Markov policy iteration."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,88 +15,120 @@ _MAX_ROUNDS = 200
 _DRAINING = 0.6
 """While a full box drains it is half full on average; the rest is a margin."""
 _TRUSTED_SHARE = 0.5
-"""Beyond this share of its box, an optimum is shaped by the edge and is a poor warm start."""
+"""Beyond this share of its box, an optimum may be shaped by the edge."""
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """A policy's cost per unit time, and what it costs to start from each state."""
+
+    gain: float
+    relative: Floats
+    resolution: Floats
+    """For each state, the difference in value below which two actions count as tied."""
+
+    def of_steps(self, chain: Chain, costs: Floats) -> Floats:
+        """Return the relative value of taking each step and following the policy afterwards."""
+        return costs - self.gain * chain.durations + chain.look_ahead(self.relative)
 
 
 @dataclass(frozen=True, eq=False)
 class BoxOptimum:
     """The best policy on one box."""
 
-    cycles: Cycles
     actions: Ints
-    disadvantages: Floats
-    """What each step costs, in the long run, beyond that of the best action."""
-    resolution: Floats
-    """For each state, the disadvantage below which two actions count as tied."""
+    anchor: int
+    values: Values
     occupation: Occupation
 
+    @property
+    def chain(self) -> Chain:
+        return self.occupation.chain
 
-def optimise(
-    chains: Chains, chain: Chain, weights: Floats, warm: BoxOptimum | None = None
-) -> BoxOptimum:
-    """Return the policy that minimises the parts of the cost under `weights`.
+    @property
+    def lotteries(self) -> Floats:
+        return _as_lotteries(self.chain, self.actions)
 
-    Leaving the box is charged more than it would truly cost, or the best policy would be to let a
-    cheap queue overflow.
+
+class Optimiser:
+    """Finds optima one after another, each from the policy of the last.
+
+    `budget` limits the states evaluated over all rounds, and with them the time taken.
     """
-    costs = chain.accruals @ weights + _exit_charges(chains, chain, weights)
-    actions, anchor = _starting_point(chains, chain, warm)
-    states, last_gain = np.arange(chain.size), np.inf
-    is_core = _is_trusted(chains, chain)
-    for _ in range(_MAX_ROUNDS):
-        lotteries = (actions == np.arange(len(costs))[:, np.newaxis]).astype(float)
-        cycles = Cycles(chain, lotteries, anchor, everywhere=True)
-        (anchor,) = cycles.anchors
-        gain, values, resolution = _action_values(cycles, costs)
-        disadvantages = values - values.min(axis=0)
-        improves = disadvantages[actions, states] > resolution
-        # Near the edge improvements trickle on for many rounds, to no effect on the cost.
-        is_stalled = last_gain - gain < 0.01 * chains.tolerance * gain
-        if not np.any(improves & is_core if is_stalled else improves):
-            return BoxOptimum(cycles, actions, disadvantages, resolution, cycles.occupation())
-        actions, last_gain = np.where(improves, values.argmin(axis=0), actions), gain
-    raise TooLargeError(f"policy iteration did not settle in {_MAX_ROUNDS} rounds")
+
+    def __init__(self, chains: Chains, budget: float = math.inf) -> None:
+        self.chains, self.budget = chains, budget
+        self.last: BoxOptimum | None = None
+
+    def optimise(self, chain: Chain, weights: Floats) -> BoxOptimum:
+        """Return the policy that minimises the parts of the cost under `weights`."""
+        costs = step_costs(self.chains, chain, weights)
+        actions, anchor = self._starting_point(chain)
+        states, last_gain = np.arange(chain.size), math.inf
+        is_trusted = _is_trusted(self.chains, chain)
+        for _ in range(_MAX_ROUNDS):
+            self._spend(chain.size)
+            cycles = Cycles(chain, _as_lotteries(chain, actions), anchor, everywhere=True)
+            (anchor,), values = cycles.anchors, _evaluate(cycles, costs)
+            steps = values.of_steps(chain, costs)
+            improves = steps[actions, states] - steps.min(axis=0) > values.resolution
+            # Near the edge improvements trickle on for many rounds, to no effect on the cost.
+            is_stalled = last_gain - values.gain < 0.01 * self.chains.tolerance * values.gain
+            if not np.any(improves & is_trusted if is_stalled else improves):
+                self.last = BoxOptimum(actions, anchor, values, cycles.occupation())
+                return self.last
+            actions, last_gain = np.where(improves, steps.argmin(axis=0), actions), values.gain
+        raise TooLargeError(f"policy iteration did not settle in {_MAX_ROUNDS} rounds")
+
+    def _spend(self, states: int) -> None:
+        self.budget -= states
+        if self.budget < 0:
+            raise TooLargeError("the best policy lets a queue grow too long for the solver")
+
+    def _starting_point(self, chain: Chain) -> tuple[Ints, int]:
+        chains, last = self.chains, self.last
+        if last is None:
+            return chains.safe_actions(chain.observations), 0
+        if last.chain.limits == chain.limits:
+            return last.actions, last.anchor
+        known, queues = last.chain.observations, list(chains.model.queued_classes)
+        nearest = chain.observations.copy()
+        trusted_counts = (_TRUSTED_SHARE * known[:, queues].max(axis=0)).astype(int)
+        nearest[:, queues] = np.minimum(nearest[:, queues], trusted_counts)
+        found = StateIndex(known).find(nearest)
+        is_known = (found >= 0) & _is_trusted(chains, last.chain)[found]
+        actions = np.where(is_known, last.actions[found], chains.safe_actions(chain.observations))
+        anchor = StateIndex(chain.observations).find(known[[last.anchor]])
+        return actions, max(int(anchor[0]), 0)
 
 
-def _exit_charges(chains: Chains, chain: Chain, weights: Floats) -> Floats:
-    """Price the work that leaves the box as if it were all of the dearest queued class."""
+def step_costs(chains: Chains, chain: Chain, weights: Floats) -> Floats:
+    """Return each step's cost, with a charge for leaving the box.
+
+    The work that leaves is priced as if it were all of the dearest queued class. Were it charged
+    less than its true cost, the best policy would be to let a queue overflow.
+    """
     prices, queued = chain.excursion * weights, list(chains.model.queued_classes)
     full_box = _DRAINING * prices[queued].max() + np.delete(prices, queued).sum()
-    return full_box * chain.exit_work / chain.work.max()
+    return chain.accruals @ weights + full_box * chain.exit_work / chain.work.max()
 
 
-def _action_values(cycles: Cycles, costs: Floats) -> tuple[float, Floats, Floats]:
-    """Return the gain, each step's relative value, and how finely each state's are known."""
-    chain, (anchor,) = cycles.chain, cycles.anchors
+def _evaluate(cycles: Cycles, costs: Floats) -> Values:
+    (anchor,) = cycles.anchors
     cost_to_go = cycles.totals(cycles.per_step(costs))
-    time_to_go = cycles.totals(cycles.per_step(chain.durations))
-    gain = cost_to_go[anchor] / time_to_go[anchor]
-    relative_values = cost_to_go - gain * time_to_go
-    values = costs - gain * chain.durations + chain.look_ahead(relative_values)
+    time_to_go = cycles.totals(cycles.per_step(cycles.chain.durations))
+    gain = float(cost_to_go[anchor] / time_to_go[anchor])
     scale = np.abs(cost_to_go) + abs(gain) * np.abs(time_to_go)
     if not cycles.is_direct:
         # An iterative solve spreads its error evenly, and does not follow each state's scale.
         scale = scale + scale.mean()
-    return gain, values, 10 * cycles.precision * scale
+    return Values(gain, cost_to_go - gain * time_to_go, 10 * cycles.precision * scale)
+
+
+def _as_lotteries(chain: Chain, actions: Ints) -> Floats:
+    return 1.0 * (actions == np.arange(len(chain.durations))[:, np.newaxis])
 
 
 def _is_trusted(chains: Chains, chain: Chain) -> Array:
     extents = chains.extents(chain)
     return np.all(extents <= _TRUSTED_SHARE * extents.max(axis=0), axis=1)
-
-
-def _starting_point(chains: Chains, chain: Chain, warm: BoxOptimum | None) -> tuple[Ints, int]:
-    if warm is None:
-        return chains.safe_actions(chain.observations), 0
-    known = warm.cycles.chain
-    if known.limits == chain.limits:
-        return warm.actions, warm.cycles.anchors[0]
-    queues = list(chains.model.queued_classes)
-    nearest = chain.observations.copy()
-    trusted = (_TRUSTED_SHARE * known.observations[:, queues].max(axis=0)).astype(int)
-    nearest[:, queues] = np.minimum(nearest[:, queues], trusted)
-    found = StateIndex(known.observations).find(nearest)
-    is_trusted = (found >= 0) & _is_trusted(chains, known)[found]
-    actions = np.where(is_trusted, warm.actions[found], chains.safe_actions(chain.observations))
-    anchor = StateIndex(chain.observations).find(known.observations[warm.cycles.anchors])
-    return actions, max(int(anchor[0]), 0)

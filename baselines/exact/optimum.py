@@ -5,17 +5,20 @@ from copy import copy
 from dataclasses import dataclass
 from functools import lru_cache
 
+import numpy as np
+
+from qenv.arrays import Floats
 from qenv.baselines.catalog import catalog_for
-from qenv.baselines.exact.chain import Chains, Limits, chains_for
-from qenv.baselines.exact.cycles import Occupation
-from qenv.baselines.exact.evaluation import describe_overload
+from qenv.baselines.exact.chain import Chains, chains_for
+from qenv.baselines.exact.constrained import Infeasible, optimise_within
 from qenv.baselines.exact.estimates import Estimate
+from qenv.baselines.exact.evaluation import describe_overload
 from qenv.baselines.exact.growth import settle
-from qenv.baselines.exact.iteration import BoxOptimum, optimise
+from qenv.baselines.exact.iteration import Optimiser
 from qenv.baselines.exact.table import OptimalPolicy
 from qenv.baselines.limits import Limit, LimitLike, parse_limit
 from qenv.baselines.policy import Policy
-from qenv.baselines.score import Score
+from qenv.baselines.score import Score, flatten
 from qenv.errors import NotApplicableError
 from qenv.model import Model
 from qenv.scenarios import Scenario, load_scenario
@@ -73,49 +76,79 @@ def solve(model: Scenario, limit: LimitLike | None = None) -> Solution:
 @lru_cache(maxsize=64)
 def _solve(model: Model, limit: Limit | None) -> Solution:
     if reason := describe_overload(model):
-        return Solution(Score.unstable(model, "exact", reason), limit=limit)
+        return _no_solution(model, reason, limit)
+    chains = chains_to_optimise(model)
+    if reason := chains.why_none_is_stable():
+        return _no_solution(model, reason, limit)
+    if known := known_optimum(model):
+        return _solution(model, *known) if limit is None else _mix_by_theory(model, limit)
+    if limit is not None:
+        return _mix_on_chain(chains, limit)
+    estimate = search(optimiser := Optimiser(chains))
+    assert optimiser.last is not None
+    return _tabulate(chains, optimiser.last.lotteries, estimate)
+
+
+def chains_to_optimise(model: Model) -> Chains:
+    """Return the model's chains, or raise an error that says why no optimum is known."""
     try:
-        chains = chains_for(model)
+        return chains_for(model)
     except NotApplicableError as error:
         raise NotApplicableError(f"no optimum is known: {error}") from None
-    if reason := chains.why_none_is_stable():
-        return Solution(Score.unstable(model, "exact", reason), limit=limit)
-    if limit is not None:
-        return _solve_within(chains, limit)
-    if known := known_optimum(model):
-        return Solution(known[1], known[0], objective=known[1].cost)
-    best, estimate = search(chains)
-    score = estimate.score(model)
-    policy = OptimalPolicy(chains, best.cycles.chain.observations, best.cycles.lotteries, score)
-    return Solution(score, policy, objective=score.cost)
 
 
 def known_optimum(model: Model) -> tuple[Policy, Score] | None:
     """Return the policy that theory proves optimal, with its exact score, if there is one."""
-    policy = catalog_for(model.system).known_optimum(model)
-    score = policy and policy.closed_form(model)
-    return (_named_optimal(policy), score) if policy and score else None
+    return _with_closed_form(model, catalog_for(model.system).known_optimum(model))
 
 
-def search(chains: Chains) -> tuple[BoxOptimum, Estimate]:
-    """Run policy iteration on growing boxes, each from the policy of the one before."""
-    found: list[BoxOptimum | None] = [None]
-
-    def analyse(limits: Limits) -> Occupation:
-        best = optimise(chains, chains.build(limits), chains.model.cost_weights, found[0])
-        found[0] = best
-        return best.occupation
-
-    estimate = settle(chains, analyse)
-    assert found[0] is not None
-    return found[0], estimate
+def search(optimiser: Optimiser) -> Estimate:
+    """Run policy iteration on growing boxes. The policy is left as `optimiser.last`."""
+    chains, weights = optimiser.chains, optimiser.chains.model.cost_weights
+    return settle(chains, lambda box: optimiser.optimise(chains.build(box), weights).occupation)
 
 
-def _named_optimal(policy: Policy) -> Policy:
+def _with_closed_form(model: Model, policy: Policy | None) -> tuple[Policy, Score] | None:
+    if policy is None or (score := policy.closed_form(model)) is None:
+        return None
     renamed = copy(policy)
     renamed.name = "optimal"
-    return renamed
+    return renamed, score
 
 
-def _solve_within(chains: Chains, limit: Limit) -> Solution:
-    raise NotApplicableError("limits are not supported yet")
+def _mix_by_theory(model: Model, limit: Limit) -> Solution:
+    """Where theory knows the optimum for any costs, its answer under a limit is exact too."""
+    known = _with_closed_form(model, catalog_for(model.system).within_limit(model, limit))
+    if known is None:
+        return _no_solution(model, f"no policy keeps {limit}", limit)
+    return _solution(model, *known, limit)
+
+
+def _mix_on_chain(chains: Chains, limit: Limit) -> Solution:
+    try:
+        return _tabulate(chains, *optimise_within(chains, limit), limit)
+    except Infeasible as found:
+        parts = np.full(chains.model.class_count, found.least)
+        least = flatten(chains.model.metrics_from_parts(parts))[limit.metric]
+        reason = f"no stable policy keeps {limit}; the least found is {least:.4g}"
+        return _no_solution(chains.model, reason, limit)
+
+
+def _tabulate(
+    chains: Chains, lotteries: Floats, estimate: Estimate, limit: Limit | None = None
+) -> Solution:
+    score, states = estimate.score(chains.model), estimate.occupation.chain.observations
+    policy = OptimalPolicy(chains, states, lotteries, score, limit)
+    return _solution(chains.model, policy, score, limit)
+
+
+def _solution(model: Model, policy: Policy, score: Score, limit: Limit | None = None) -> Solution:
+    if limit is None:
+        return Solution(score, policy, objective=score.cost)
+    metrics = flatten(score.metrics)
+    parts = [metrics[name] for name in model.part_names]
+    return Solution(score, policy, limit, float(limit.objective_weights(model) @ parts))
+
+
+def _no_solution(model: Model, reason: str, limit: Limit | None) -> Solution:
+    return Solution(Score.unstable(model, "exact", reason), limit=limit)

@@ -19,7 +19,7 @@ from qenv.errors import TooLargeError
 
 _CORE = 0.75
 """The share of the first probing box, along each count and the work, that is tried as a start."""
-_PRECISION = 1e-6
+_PRECISION = 1e-4
 
 
 class Unstable(Exception):

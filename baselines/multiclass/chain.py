@@ -25,7 +25,7 @@ from qenv.multiclass.model import MulticlassModel, serve_in_order
 
 MAX_STEPS = 1_200_000
 """The most pairs of a state and a class."""
-_FIRST_DECAYS, _NEEDED_DECAYS = 4, 9
+_FIRST_DECAYS, _NEEDED_DECAYS = 5, 9
 """How many times the tail of the work has fallen by e at the edge of the first and the last box."""
 
 

@@ -1,0 +1,122 @@
+"""The efficient edge of the trade-off between two classes, at finite rates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from qenv.arrays import Floats
+from qenv.baselines.exact.chain import Chains, Limits
+from qenv.baselines.exact.cycles import Occupation
+from qenv.baselines.exact.estimates import estimate_from
+from qenv.baselines.exact.evaluation import why_unstable
+from qenv.baselines.exact.growth import grow
+from qenv.baselines.exact.iteration import BoxOptimum, Optimiser
+from qenv.baselines.exact.optimum import chains_to_optimise, known_optimum
+from qenv.baselines.score import Score, flatten
+from qenv.errors import InputError, NotApplicableError, TooLargeError
+from qenv.scenarios import Scenario, load_scenario
+
+_BUDGET = 700_000
+_TOLERANCE = 2e-3
+"""Finer than a chart can show, and cheap enough for many points."""
+_SWEEP = (4, 1 / 4, 16, 1 / 16, 128, 1 / 128)
+"""The factors by which the ratio of the two cost weights is moved from the model's own."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    ratio: float
+    """The weight of the second part when that of the first is one."""
+    parts: Floats
+    score: Score
+    best: BoxOptimum | None = None
+
+
+def exact_frontier(model: Scenario, points: int = 24) -> list[Score]:
+    """Return the scores of up to `points` efficient policies, by rising first part of the cost.
+
+    Each is optimal for some pair of cost weights, and is scored with the model's own. Mixing two
+    neighbours reaches the line between them. The work is bounded, so a model with long queues gets
+    fewer points; one that no policy keeps stable gets none.
+    """
+    model = load_scenario(model)
+    if model.class_count != 2:
+        raise NotApplicableError(f"the frontier needs two classes, not {model.class_count}")
+    if points < 1:
+        raise InputError(f"points: must be at least 1, got {points}")
+    if model.is_overloaded or why_unstable(chains := chains_to_optimise(model)):
+        return []
+    sweep = _Sweep(chains)
+    for ratio in sweep.ratios():
+        try:
+            sweep.add(ratio)
+        except TooLargeError:
+            if not sweep.points:
+                raise
+        if len(sweep.efficient()) >= points or sweep.optimiser.budget <= 0:
+            break
+    return [point.score for point in sweep.efficient()]
+
+
+class _Sweep:
+    def __init__(self, chains: Chains) -> None:
+        chains.tolerance = min(1e3 * chains.tolerance, _TOLERANCE)
+        self.chains, self.optimiser = chains, Optimiser(chains)
+        self.points: list[_Point] = []
+
+    def ratios(self) -> Iterator[float]:
+        """Spread out from the model's own weights, then split the longest chord left."""
+        first, second = self.chains.model.cost_weights
+        own = second / first if second else 1.0
+        yield from (own * factor for factor in (1, *_SWEEP))
+        tried: set[tuple[_Point, _Point]] = set()
+        while chords := [pair for pair in pairwise(self.efficient()) if pair not in tried]:
+            spans = np.ptp([point.parts for point in self.efficient()], axis=0)
+            left, right = max(chords, key=lambda p: np.hypot(*(p[0].parts - p[1].parts) / spans))
+            tried.add((left, right))
+            yield (right.parts[0] - left.parts[0]) / (left.parts[1] - right.parts[1])
+
+    def efficient(self) -> list[_Point]:
+        """Return the points that no other matches or beats in both parts."""
+        kept: list[_Point] = []
+        for point in sorted(self.points, key=lambda point: tuple(point.parts)):
+            if not kept or point.parts[1] < kept[-1].parts[1]:
+                kept.append(point)
+        return kept
+
+    def add(self, ratio: float) -> None:
+        """Solve for one ratio of the weights, and keep the point if it is new."""
+        point = self._by_theory(ratio) or self._by_iteration(ratio)
+        near = self.chains.tolerance
+        if not any(np.allclose(point.parts, p.parts, rtol=near, atol=0) for p in self.points):
+            self.points.append(point)
+
+    def _by_theory(self, ratio: float) -> _Point | None:
+        model, reweighted = self.chains.model, self.chains.with_costs(np.array([1, ratio]))
+        known = reweighted and known_optimum(reweighted)
+        score = known and known[0].closed_form(model)
+        if not score:
+            return None
+        metrics = flatten(score.metrics)
+        return _Point(ratio, np.array([metrics[name] for name in model.part_names]), score)
+
+    def _by_iteration(self, ratio: float) -> _Point:
+        chains, optimiser = self.chains, self.optimiser
+        history: list[Occupation] = []
+
+        def analyse(limits: Limits) -> Occupation:
+            history.append(
+                optimiser.optimise(chains.build(limits), np.array([1, ratio])).occupation
+            )
+            return history[-1]
+
+        nearest = min(self.points, key=lambda p: abs(np.log(p.ratio / ratio)), default=None)
+        optimiser.last = nearest.best if nearest else None
+        analyse(optimiser.last.chain.limits if optimiser.last else chains.first_limits)
+        while (estimate := estimate_from(chains, history)).relative_error > chains.tolerance:
+            grow(chains, analyse, estimate)
+        # The first point is owed whatever it takes.
+        optimiser.budget = min(optimiser.budget, _BUDGET)
+        return _Point(ratio, history[-1].parts, estimate.score(chains.model), optimiser.last)
