@@ -86,7 +86,7 @@ def _take_apart(learned: Network | Table) -> tuple[_NetworkHeader | _TableHeader
 
 
 def load(path: str | os.PathLike[str]) -> Agent:
-    """Read an agent that `Agent.save` wrote. This needs no torch, and runs no code from the file."""
+    """Read an agent that `Agent.save` wrote. It needs no torch, and runs no code from the file."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"an agent is loaded from a path, got {path!r:.60}")
     try:
