@@ -21,7 +21,7 @@ def checked(formula: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     """Validate a formula's arguments against its annotations, raising one `InputError`."""
     signature = inspect.signature(formula)
     # Built on the first call, so that importing a formula costs nothing.
-    validated = cache(lambda: validate_call(formula))
+    validated: Callable[[], Callable[..., Result]] = cache(lambda: validate_call(formula))
 
     @wraps(formula)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

@@ -73,7 +73,8 @@ def solve_levels(model: EagerTolerantModel, actions: Sequence[int]) -> Floats | 
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         mass, jobs, blocking = _totals(empty, busy)
         parts = np.array([jobs, blocking]) / mass
-    return parts if np.isfinite(parts).all() and (parts >= 0).all() else None
+    # Rounding can take a blocking of almost nothing below zero.
+    return parts.clip(min=0) if np.isfinite(parts).all() and parts[0] > 0 else None
 
 
 def _totals(empty: Level, busy: Sequence[Level]) -> Floats:
@@ -103,7 +104,7 @@ def _tail_totals(tail: Level, ratio: Floats, first: int) -> Floats:
     remainder = np.eye(len(ratio)) - ratio
     totals = np.linalg.solve(remainder, _rewards(tail, first))
     totals[:, 1] += np.linalg.solve(remainder, ratio @ totals[:, 0])
-    return totals
+    return np.asarray(totals, dtype=float)
 
 
 def _tail_descent(tail: Level) -> Floats:

@@ -74,7 +74,7 @@ def exact_score(model: EagerTolerantModel, actions: Sequence[int]) -> Score | No
     if parts is None:
         return None
     # Rounding is the only error. It adds up over the levels, and a long queue magnifies it.
-    roundings = len(actions) + model.max_eager_jobs + parts[TOLERANT]
+    roundings = len(actions) + model.max_eager_jobs * (1 + parts[TOLERANT])
     error_bound = float(_ROUNDING * roundings * (model.cost_weights @ parts))
     return Score.from_parts(model, "exact", parts, error_bound=error_bound)
 

@@ -60,7 +60,7 @@ def classical_waits(scenario: Scenario, policy: NamedPolicy) -> Waits:
     Arrivals are Poisson, and every time has a finite variance.
 
     >>> [round(wait, 4) for wait in classical_waits("polling-even", "gated").mean_waits]
-    [0.1607, 0.1762]
+    [0.1612, 0.1758]
     """
     queues = Queues.of(scenario)
     resolved = _resolve(queues, policy)

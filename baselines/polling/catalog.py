@@ -19,6 +19,7 @@ from qenv.baselines.trade_off import Curve, Family, TradeOff
 from qenv.errors import NotApplicableError
 from qenv.polling.model import PollingModel
 
+_HEAVY_LOAD = 0.8
 _LONGEST_STRETCH = 3
 """Pictures and families reach this multiple of the exhaustive cycle."""
 
@@ -83,12 +84,17 @@ def _within_limit(model: PollingModel, limit: Limit) -> Policy | None:
 
 def _trade_off(model: PollingModel) -> TradeOff:
     queues = Queues.of(model)
-    ratios = [_ordered(queue, "exhaustive", ratio) for queue in (0, 1) for ratio in (4, 1)]
-    gammas = [visit_policies.gamma(model, pair) for pair in [*ratios, (4, 4)]]
+    # Under heavy load every chain is large, so the families keep one policy for each queue.
+    count = 1 if model.load > _HEAVY_LOAD else None
+    gammas = [
+        visit_policies.gamma(model, _ordered(queue, "exhaustive", ratio))
+        for queue in (0, 1)
+        for ratio in (1, 4)[:count]
+    ]
     lingering = [
         linger(model, queue, level)
         for queue in (0, 1)
-        for level in _lingering_levels(queues, queue)
+        for level in _lingering_levels(queues, queue)[:count]
     ]
     families = (
         Family("exhaustive", (exhaustive(model),)),

@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from qenv.arrays import Floats
+from qenv.arrays import Floats, Ints
 from qenv.baselines.laws import arrival_counts
 from qenv.baselines.polling.quantities import TIE, Queues
 from qenv.errors import TooLargeError
@@ -53,8 +53,11 @@ def balancing_share(queues: Queues, gamma: float) -> float:
             f"the stability test needs gamma to be a ratio of whole numbers up to {_MAX_WEIGHT}"
         )
     weights = np.array([ratio.numerator, -ratio.denominator])
+    longest_time = max(*queues.switch_times, *queues.model.mean_sizes)
+    least_reach = max(8 * np.abs(weights).max(), 2 * queues.arrival_rates.sum() * longest_time)
+    at_edge = 1.0
     for reach in _REACHES:
-        if reach >= 8 * np.abs(weights).max():
+        if reach >= least_reach:
             share, at_edge = _share_within(queues, weights, reach)
             if at_edge < _NEGLIGIBLE_EDGE:
                 break
@@ -63,7 +66,7 @@ def balancing_share(queues: Queues, gamma: float) -> float:
     return share
 
 
-def _share_within(queues: Queues, weights: Floats, reach: int) -> tuple[float, float]:
+def _share_within(queues: Queues, weights: Ints, reach: int) -> tuple[float, float]:
     """Return the switching share with the lead clipped to `reach`, and how often it is there."""
     model, leads = queues.model, np.arange(-reach, reach + 1)
     size = len(leads)
@@ -85,7 +88,7 @@ def _share_within(queues: Queues, weights: Floats, reach: int) -> tuple[float, f
     return float(switching / (switching + serving)), float(chances[:, [0, -1]].sum())
 
 
-def _jumps(queues: Queues, shape: Shape, mean: float, weights: Floats, reach: int) -> Floats:
+def _jumps(queues: Queues, shape: Shape, mean: float, weights: Ints, reach: int) -> Floats:
     """Return the law of the change that arrivals make to the lead, centred on no change."""
     total_rate, widest = queues.arrival_rates.sum(), 2 * reach
     first_share = queues.arrival_rates[0] / total_rate
@@ -98,7 +101,7 @@ def _jumps(queues: Queues, shape: Shape, mean: float, weights: Floats, reach: in
     return law
 
 
-def _landings(starts: Floats, jumps: Floats, reach: int) -> Floats:
+def _landings(starts: Ints, jumps: Floats, reach: int) -> Floats:
     """Return the chance of each clipped lead after a jump, with a row for each start."""
     gaps = np.arange(-reach, reach) - starts[:, None] + len(jumps) // 2
     at_most = np.take(np.append(0, np.cumsum(jumps)), gaps + 1, mode="clip")
