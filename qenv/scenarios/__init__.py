@@ -56,7 +56,7 @@ def _find_file(scenario: object) -> Path:
 
 def _build_model(fields: dict[str, Any]) -> Model:
     version = fields.pop("format_version", 1)
-    if isinstance(version, bool) or version != SCENARIO_FORMAT_VERSION:
+    if str(version).removesuffix(".0") != str(SCENARIO_FORMAT_VERSION):
         raise InputError(
             f"format_version: this qenv reads version {SCENARIO_FORMAT_VERSION}, got {version!r}"
         )

@@ -14,6 +14,7 @@ from qenv.model import JobClass, Model
 from qenv.scenarios import Scenario, load_scenario, scenario_to_toml
 from qenv.text import name_after_file, quote
 from qenv.traces.diagnostics import class_warnings, load_warnings
+from qenv.traces.labels import find_class
 from qenv.traces.reading import read_trace
 from qenv.traces.shape_fitting import fit_shape, rounded
 from qenv.traces.trace import Trace
@@ -89,8 +90,12 @@ def _fit(log: Trace, base: Model) -> Fit:
 
 
 def _class_names(log: Trace, base: Model) -> list[str]:
-    pairs = zip(log.labels, base.classes, strict=True)
-    return list(base.class_names or (label or job_class.name for label, job_class in pairs))
+    """Return the log's labels, but the base's names where they spell those or there is none."""
+    names = [job_class.name for job_class in base.classes]
+    return [
+        names[index] if label is None or find_class(label, names) == index else label
+        for index, label in enumerate(log.labels)
+    ]
 
 
 def _fit_class(kept: JobClass, arrival_rate: float, gaps: Floats, sizes: Floats) -> JobClass:

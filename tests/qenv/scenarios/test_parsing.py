@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 import unicodedata
@@ -21,7 +22,7 @@ SAVED_FORMS = {
     "separate accents": lambda text: unicodedata.normalize("NFD", text).encode(),
     "code fence": lambda text: f"```toml\n{text}```\n".encode(),
     "no-break spaces": lambda text: text.replace(" [", "\xa0[").encode(),
-    "numbers as text": lambda text: text.replace("1500.5", '"1500.5"').encode(),
+    "numbers as text": lambda text: re.sub(r"(?<=[ \[])(\d[\d.]*)", r'"\1"', text).encode(),
     "trailing comma": lambda text: text.replace("0.25]", "0.25,]").encode(),
 }
 
