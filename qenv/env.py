@@ -85,11 +85,8 @@ class QueueEnv(gymnasium.Env[Array, Any]):
             raise gymnasium.error.ResetNeeded("call reset() first")
 
     def _episode_metrics(self) -> dict[str, Any]:
-        measured = self._fleet.tally().measure(self.model)
-        metrics = {name: v[0] if v.ndim > 1 else float(v[0]) for name, v in measured.items()}
-        if self.task.trace is not None:
-            metrics["drained_jobs"] = int(self._fleet.rows["drained"][0])
-        return metrics
+        measured = self._fleet.measure(_ONLY_ROW)
+        return {name: row[0] if row.ndim > 1 else row.item() for name, row in measured.items()}
 
     def action_masks(self) -> Array:
         """Return which discrete actions are worth choosing now. Every action has an effect."""

@@ -145,21 +145,16 @@ class QueueVectorEnv(VectorEnv[Array, Array, Array]):
 
     def _episode_metrics(self) -> Info:
         """Return the metrics of the rows that reached the horizon, and not just a step limit."""
-        rows = self._fleet.rows[self._ended]
-        out_of_jobs = np.isinf(rows["next_arrival"]) & (rows["present"] == 0)
-        chosen = self._ended[out_of_jobs | (rows["now"] - rows["episode_start"] >= self.horizon)]
+        chosen = self._ended[self._fleet.rows["past_horizon"][self._ended]]
         if not len(chosen):
             return {}
-        measured = self._fleet.tally(chosen).measure(self.model)
-        if self.task.trace is not None:
-            measured["drained_jobs"] = self._fleet.rows["drained"][chosen]
         mask = np.zeros(self.num_envs, bool)
         mask[chosen] = True
-        metrics: Info = {}
-        for name, values in measured.items():
-            metrics[name] = np.zeros((self.num_envs, *values.shape[1:]), values.dtype)
-            metrics[name][chosen], metrics[f"_{name}"] = values, mask.copy()
-        return {"metrics": metrics, "_metrics": mask}
+        metrics = self._fleet.measure(chosen)
+        return {
+            "metrics": metrics | {f"_{name}": mask.copy() for name in metrics},
+            "_metrics": mask,
+        }
 
     def _seed_rows(self, chosen: Ints, seed: Any) -> None:
         if isinstance(seed, int | np.integer):

@@ -13,8 +13,8 @@ from qenv.baselines.score import Score
 from qenv.baselines.simulation.growth import judge_growth, judge_stall
 from qenv.baselines.simulation.simulator import Simulator
 from qenv.errors import TooLargeError
+from qenv.kernel.tally import Meter, Tally
 from qenv.model import Model
-from qenv.tally import Tally
 
 MIN_REPLICATIONS, MAX_REPLICATIONS = 10, 32
 JOBS_PER_REPLICATION = 20_000
@@ -81,9 +81,9 @@ def step_budget(simulator: Simulator, arrivals: float, is_proved_stable: bool) -
 def _estimate(model: Model, runs: Tally, details: dict[str, int]) -> Score:
     # Metrics are ratios of totals, so they are pooled, and their spread comes from the jackknife.
     pooled, count = runs.pooled(), len(runs.time)
-    whole, without_one = pooled.measure(model), pooled.minus(runs).measure(model)
+    whole, without_one = map(Meter(model).measure, (pooled, pooled.minus(runs)))
     pseudo_values = {name: count * whole[name] - (count - 1) * without_one[name] for name in whole}
-    metrics = {name: value.tolist() for name, value in whole.items()}
+    metrics = {name: value[0].tolist() for name, value in whole.items()}
     return Score(
         "simulation",
         stable=True,

@@ -6,8 +6,8 @@ import numpy as np
 
 from qenv.arrays import Floats
 from qenv.baselines.score import Score
+from qenv.kernel.tally import Tally
 from qenv.model import Model
-from qenv.tally import Tally
 
 # From the first measured half to the second, a queue that grows steadily from empty is 2.1 times
 # as long, and one on the very edge of stability 1.45 times.
@@ -56,7 +56,7 @@ def judge_stall(whole: Tally, is_proved_stable: bool) -> Doubt:
 
 
 def _mean_jobs(stretch: Tally) -> Floats:
-    return stretch.job_time / np.where(stretch.time > 0, stretch.time, np.inf)
+    return stretch.job_time / np.where(stretch.time > 0, stretch.time, np.inf)[:, np.newaxis]
 
 
 def _backlog(whole: Tally) -> Floats:

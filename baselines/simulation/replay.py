@@ -16,8 +16,9 @@ def score_on_trace(model: Model, policy: Policy, trace: Trace, seed: int) -> Sco
     if not simulator.run_until(math.inf, step_budget(simulator, len(trace), False)):
         reason = "the policy takes too many decisions for each job to finish the log"
         return Score.undecided(model, "trace", reason, details={"seed": seed})
-    totals = simulator.fleet.tally().pooled()
-    metrics = {name: value.tolist() for name, value in totals.measure(model).items()}
+    totals = simulator.fleet.tally()
+    measured = simulator.fleet.meter.measure(totals)
+    metrics = {name: value[0].tolist() for name, value in measured.items()}
     details = {
         "seed": seed,
         "jobs": int(totals.arrived.sum()),

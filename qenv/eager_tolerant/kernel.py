@@ -4,15 +4,15 @@ The eager jobs in service all advance at one speed, so they stand in a heap by t
 finish. The others follow them in the queue's ring, from `first_waiting` on.
 """
 
-import math
-
 import numpy as np
 
 from qenv.arrays import Array, Floats
 from qenv.eager_tolerant.model import EAGER, TOLERANT, EagerTolerantModel
+from qenv.kernel.arrivals import size_of_arrival
 from qenv.kernel.dynamics import Dynamics
 from qenv.kernel.jit import inlined
-from qenv.kernel.jobs import (
+from qenv.kernel.lines import join_line, leave_line
+from qenv.kernel.pool import (
     add_job,
     complete_job,
     distance_to_first,
@@ -26,6 +26,7 @@ from qenv.kernel.state import NO_JOB, Record, Run, Tables, record_type
 from qenv.kernel.streams import draw_exponential, draw_uniform
 
 EAGER_FINISHES, TOLERANT_FINISHES, EAGER_ABANDONS = range(3)
+_SOME_WORK = 1e-300
 
 MENU_ENTRY = record_type(
     servers="i8",
@@ -101,15 +102,16 @@ def _schedule(run: Run, server: Record, entry: Record) -> None:
         server.in_service += 1
 
     slices = max(server.in_service, 1) if entry.shares_all else entry.servers
-    server.eager_speed = 1 / slices if server.in_service > 0 else 0.0
-    server.tolerant_speed = (slices - server.in_service) / slices
+    tolerant_slices = (slices - server.in_service) * (tolerant.count > 0)
+    server.eager_speed = 1 / slices
+    server.tolerant_speed = tolerant_slices * server.eager_speed
     server.abandonment_rate = entry.patience_rate * (eager.count - server.in_service)
 
+    # A class that is not being served gets an infinite delay, without a branch to mispredict.
     eager_delay = distance_to_first(run, eager) * slices
-    delay, event = eager_delay if server.in_service > 0 else math.inf, EAGER_FINISHES
-    tolerant_delay = max(run.jobs[oldest_job(run, tolerant)].work, 0.0) / server.tolerant_speed
-    if (tolerant.count > 0) & (tolerant_delay < delay):
-        delay, event = tolerant_delay, TOLERANT_FINISHES
+    tolerant_delay = max(tolerant.head_work, _SOME_WORK) * slices / tolerant_slices
+    delay = min(eager_delay, tolerant_delay)
+    event = TOLERANT_FINISHES * (tolerant_delay < eager_delay)
     if server.abandonment_rate > 0 and server.patience < delay * server.abandonment_rate:
         delay, event = max(server.patience, 0.0) / server.abandonment_rate, EAGER_ABANDONS
     run.row.next_finish, server.next_event = run.row.now + delay, event
@@ -117,18 +119,20 @@ def _schedule(run: Run, server: Record, entry: Record) -> None:
 
 @inlined
 def _elapse(run: Run, server: Record, menu: Array, duration: float) -> None:
-    # With no tolerant job this wears down the anchor, whose work means nothing.
-    run.jobs[oldest_job(run, run.queues[TOLERANT])].work -= server.tolerant_speed * duration
-    run.queues[EAGER].attained += server.eager_speed * duration
+    run.queues[TOLERANT].head_work -= server.tolerant_speed * duration
+    run.queues[EAGER].attained += server.eager_speed * duration * min(server.in_service, 1)
     server.patience -= server.abandonment_rate * duration
 
 
 @inlined
-def _on_arrival(run: Run, server: Record, menu: Array, job_class: int, size: float) -> bool:
+def _on_arrival(run: Run, server: Record, menu: Array, job_class: int) -> bool:
     entry, queue = menu[run.row.action], run.queues[job_class]
     if job_class == TOLERANT:
-        add_job(run, queue, size)
+        join_line(run, queue)
         return _after_tolerant_change(run, server, entry)
+    size = size_of_arrival(
+        run, EAGER
+    )  # Also of a refused job, so that every policy meets the same.
     run.row.coin_stream, coin = draw_uniform(run.row.coin_stream)
     chance = run.tables[entry.joining_at + min(queue.count, entry.last_joining)]
     if (queue.count >= entry.places) | (coin >= chance):
@@ -144,8 +148,7 @@ def _on_arrival(run: Run, server: Record, menu: Array, job_class: int, size: flo
 def _on_finish(run: Run, server: Record, menu: Array) -> bool:
     entry, eager = menu[run.row.action], run.queues[EAGER]
     if server.next_event == TOLERANT_FINISHES:
-        tolerant = run.queues[TOLERANT]
-        complete_job(run, tolerant, oldest_job(run, tolerant))
+        leave_line(run, TOLERANT)
         return _after_tolerant_change(run, server, entry)
     if server.next_event == EAGER_FINISHES:
         complete_job(run, eager, pop_heap(run, eager))
@@ -191,6 +194,21 @@ def _describe(run: Run, server: Record, menu: Array, observation: Array, memory:
     """The two job counts are the whole state that a policy sees."""
 
 
+def _server_shares(model: EagerTolerantModel, server: Record, queues: Array) -> list[float]:
+    eager_share = server["in_service"] * server["eager_speed"]
+    return [(1 - eager_share) * (queues["count"][TOLERANT] > 0), eager_share]
+
+
 DYNAMICS = Dynamics(
-    SERVER, _pack_menu, _start, _begin_step, _elapse, _on_arrival, _on_finish, _describe
+    class_counts=(2, 2),
+    server_type=SERVER,
+    pack_settings=_pack_menu,
+    start=_start,
+    begin_step=_begin_step,
+    elapse=_elapse,
+    on_arrival=_on_arrival,
+    on_finish=_on_finish,
+    describe=_describe,
+    server_shares=_server_shares,
+    is_pooled=lambda job_class, weighted: job_class == EAGER,
 )

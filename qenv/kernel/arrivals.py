@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from qenv.arrays import Floats
-from qenv.kernel.jit import inlined, out_of_line
+from qenv.kernel.jit import inlined, keep_out_of_line, out_of_line
 from qenv.kernel.sampling import draw_time
 from qenv.kernel.state import Run, Tables
+from qenv.kernel.streams import Stream
 from qenv.model import Cycle
 from qenv.traces.trace import Trace
 
@@ -16,7 +17,7 @@ GAP, SIZE = 0, 1
 
 
 def pack_cycle(cycle: Cycle, tables: Tables) -> int:
-    """Store where each piece of a cycle starts, in real time and then in arrival time."""
+    """Store where each piece of a cycle starts, in real time and then on the arrival clock."""
     flows = np.multiply(cycle.durations, cycle.factors)
     return tables.add(np.cumsum([0, *cycle.durations]), np.cumsum([0, *flows]))
 
@@ -35,44 +36,60 @@ def draw_size(run: Run, job_class: int) -> float:
 
 
 @inlined
+def draw_arrival(
+    run: Run, job_class: int, stream: Stream, clock: float
+) -> tuple[Stream, float, float]:
+    """Advance a class's arrival clock by one gap. Return the stream, the clock and real time."""
+    stream, gap = draw_time(run.laws[job_class, GAP], run.tables, stream)
+    time = clock = clock + gap
+    if run.setup.cycle_pieces > 0:
+        time = _convert(run.tables, run.setup.cycle_at, run.setup.cycle_pieces, clock, True)
+    return stream, clock, time
+
+
+@inlined
+def arrival_clock_now(run: Run) -> float:
+    """Return the present on the arrival clock, which runs at the cycle's factor."""
+    if run.setup.cycle_pieces == 0:
+        return run.row.now
+    return _convert(run.tables, run.setup.cycle_at, run.setup.cycle_pieces, run.row.now, False)
+
+
+@inlined
 def start_arrivals(run: Run) -> None:
-    """Schedule each class's first arrival."""
-    setup = run.setup
-    clock = run.row.now
-    if setup.cycle_pieces > 0:
-        clock = _convert(run.tables, setup.cycle_at, setup.cycle_pieces, clock, False)
-    for job_class in range(len(run.queues)):
-        run.queues[job_class].arrival_clock = clock
-        _schedule(run, job_class)
+    """Schedule each class's first two arrivals."""
+    for turn in range(2 * len(run.queues)):
+        _schedule(run, turn // 2)
     _find_next_arrival(run)
 
 
 @inlined
-def take_arrival(run: Run) -> tuple[int, float]:
-    """Return the class and size of the job that arrives now, and schedule the next."""
-    row, setup = run.row, run.setup
-    job_class = row.next_class
-    if setup.trace_length > 0:
-        size = run.tables[setup.trace_at + 2 * setup.trace_length + row.arrivals]
-    else:
-        size = draw_size(run, job_class)
+def take_arrival(run: Run) -> int:
+    """Return the class of the job that arrives now, and schedule the next."""
+    job_class = run.row.next_class
+    if run.setup.trace_length == 0:
         _schedule(run, job_class)
-    row.arrivals += 1
+    run.row.arrivals += 1
     run.queues[job_class].arrived += 1
     _find_next_arrival(run)
-    return job_class, size
+    return job_class
+
+
+@inlined
+def size_of_arrival(run: Run, job_class: int) -> float:
+    """Return the size of the job just taken. A line leaves this until the job is its head."""
+    setup = run.setup
+    if setup.trace_length == 0:
+        return draw_size(run, job_class)
+    return run.tables[setup.trace_at + 2 * setup.trace_length + run.row.arrivals - 1]
 
 
 @inlined
 def _schedule(run: Run, job_class: int) -> None:
-    queue, setup = run.queues[job_class], run.setup
-    law = run.laws[job_class, GAP]
-    queue.arrival_stream, gap = draw_time(law, run.tables, queue.arrival_stream)
-    time = queue.arrival_clock = queue.arrival_clock + gap
-    if setup.cycle_pieces > 0:
-        time = _convert(run.tables, setup.cycle_at, setup.cycle_pieces, time, True)
-        time = max(time, run.row.now)
-    queue.next_arrival = time
+    queue = run.queues[job_class]
+    queue.next_arrival = max(queue.later_arrival, run.row.now)  # Rounding must not undo time.
+    drawn = draw_arrival(run, job_class, queue.arrival_stream, queue.arrival_clock)
+    queue.arrival_stream, queue.arrival_clock, queue.later_arrival = drawn
 
 
 @inlined
@@ -92,7 +109,8 @@ def _find_next_arrival(run: Run) -> None:
 
 @out_of_line
 def _convert(tables: Floats, cycle_at: int, pieces: int, time: float, to_real: bool) -> float:
-    """Map real time to arrival time, which runs at the cycle's factor, or back."""
+    """Map real time to the arrival clock, or back."""
+    keep_out_of_line()
     source, target = cycle_at, cycle_at + pieces + 1
     if to_real:
         source, target = target, source

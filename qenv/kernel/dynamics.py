@@ -1,7 +1,7 @@
 """What a system's kernel supplies, and the event loop that is built round it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from qenv.arrays import Array
 from qenv.kernel.arrivals import take_arrival
-from qenv.kernel.jit import inlined
-from qenv.kernel.jobs import oldest_job
+from qenv.kernel.jit import assume, inlined
+from qenv.kernel.pool import oldest_arrival
 from qenv.kernel.state import (
     DONE,
     MAX_EVENTS_PER_STEP,
@@ -32,9 +32,12 @@ _TIE = 1 + 1e-14
 class Dynamics:
     """A system's rules, as `DYNAMICS` in `qenv.<system>.kernel`.
 
-    Every rule is `inlined`, and takes `(run, server, settings)` before its own arguments.
+    Each rule from `start` to `describe` is `inlined`, and takes `(run, server, settings)` before
+    its own arguments.
     """
 
+    class_counts: tuple[int, int]
+    """The fewest and the most classes that a model can have."""
     server_type: np.dtype[Any]
     """The record of the system's own state in one row. It is zeroed before `start`."""
     pack_settings: Callable[[Any, Tables], Array]
@@ -46,20 +49,26 @@ class Dynamics:
     elapse: Callable[..., None]
     """`(..., duration)`: do the work of a stretch between events."""
     on_arrival: Callable[..., bool]
-    """`(..., job_class, size)`: meet a job, and return whether a decision is due."""
+    """`(..., job_class)`: meet a job, and return whether a decision is due."""
     on_finish: Callable[..., bool]
     """Handle the event at `row.next_finish`, and return whether a decision is due."""
     describe: Callable[..., None]
     """`(..., observation, memory)`: write the system's own entries. `memory` may be empty."""
+    server_shares: Callable[[Any, Record, Array], Sequence[float]]
+    """`(model, server, queues)`, in Python: each class's latest share of the server, to draw."""
+    is_pooled: Callable[[int, bool], bool] = lambda job_class, weighted: False
+    """Whether a class's jobs can leave out of order. Otherwise its queue is a line."""
 
 
 def build_take_step(dynamics: Dynamics) -> Callable[..., int]:
     """Return the function that runs one row from a decision to the next, and gives a status."""
     begin_step, elapse = dynamics.begin_step, dynamics.elapse
     on_arrival, on_finish = dynamics.on_arrival, dynamics.on_finish
+    fewest, most = dynamics.class_counts
 
     @inlined
     def take_step(run: Run, server: Record, settings: Array) -> int:
+        assume((fewest <= len(run.queues)) & (len(run.queues) <= most))
         row = run.row
         if not row.mid_step:
             row.step_start, row.events = row.now, 0
@@ -78,8 +87,7 @@ def build_take_step(dynamics: Dynamics) -> Callable[..., int]:
             if row.next_finish <= row.next_arrival * _TIE:
                 decision_due = on_finish(run, server, settings)
             else:
-                job_class, size = take_arrival(run)
-                decision_due = on_arrival(run, server, settings, job_class, size)
+                decision_due = on_arrival(run, server, settings, take_arrival(run))
         row.mid_step = False
         row.steps += 1
         return DONE
@@ -128,7 +136,7 @@ def build_observe(dynamics: Dynamics) -> Callable[..., None]:
         if len(observation) > setup.ages_at:
             for job_class in range(classes):
                 queue = run.queues[job_class]
-                age = run.row.now - run.jobs[oldest_job(run, queue)].arrival
+                age = run.row.now - oldest_arrival(run, queue)
                 observation[setup.ages_at + job_class] = age if queue.count > 0 else 0.0
         describe(run, server, settings, observation, observation[setup.ages_at + classes :])
 

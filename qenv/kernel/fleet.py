@@ -13,18 +13,19 @@ from qenv.kernel.state import (
     JOB,
     MAX_EVENTS_PER_STEP,
     NEEDS_ROOM,
+    NO_JOB,
     QUEUE,
     ROW,
     SETUP,
     TOO_MANY_JOBS,
     Tables,
 )
+from qenv.kernel.tally import Meter, Tally
 from qenv.model import MAX_JOBS, Model
-from qenv.tally import Tally
 from qenv.traces.trace import Trace
 
 MAX_POOL_JOBS = 2**26
-_FIRST_JOBS_PER_ROW = 8
+_FIRST_JOBS_PER_QUEUE = 4
 
 
 class Fleet:
@@ -34,6 +35,7 @@ class Fleet:
         self, model: Model, size: int, *, weighted: bool = False, trace: Trace | None = None
     ) -> None:
         self.calls = calls_for(model.system)
+        self.meter, self._has_trace = Meter(model), trace is not None
         tables = Tables()
         self.setup = _pack_setup(model, weighted, trace, tables)
         self.laws = _pack_laws(model, tables)
@@ -42,9 +44,13 @@ class Fleet:
         self.rows = np.zeros(size, ROW)
         self.queues = _make_queues(model, size, trace)
         self.servers = np.zeros(size, self.calls.dynamics.server_type)
-        self._anchors = 1 + self.queues.size
-        self.jobs = np.zeros(self._anchors, JOB)
-        self._grow_pool(_FIRST_JOBS_PER_ROW * size)
+        is_pooled = self.calls.dynamics.is_pooled
+        self._pooled = [k for k in range(model.class_count) if is_pooled(k, weighted)]
+        self._anchors = size * len(self._pooled)
+        self.queues["anchor"][:, self._pooled] = 1 + np.arange(self._anchors).reshape(size, -1)
+        self.jobs = np.zeros(1 + self._anchors, JOB)
+        self.jobs["work"][NO_JOB] = math.inf  # So that the first job of an empty heap is never due.
+        self._grow_pool(1 + _FIRST_JOBS_PER_QUEUE * self._anchors)
 
     def seed(self, row: int, generator: np.random.Generator) -> None:
         """Fix all the randomness of a row's next episodes with one draw from `generator`."""
@@ -52,11 +58,12 @@ class Fleet:
 
     def reset(self, chosen: Ints, states: Floats, observations: Array) -> None:
         """Start an episode in each chosen row from its state, and fill its observation."""
-        if needed := int(states[:, : self.queues.shape[1]].sum()):
-            free = len(self.jobs) - self._anchors - int(self.rows["present"].sum())
+        if states.any() and (needed := int(states[:, self._pooled].sum())):
+            stored = int(self.queues["count"][:, self._pooled].sum())
+            free = len(self.jobs) - 1 - self._anchors - stored
             if needed > free:
                 self._grow_pool(needed - free)
-        self.servers[chosen] = np.zeros((), self.servers.dtype)
+        self.servers.view(np.uint8).reshape(len(self.servers), -1)[chosen] = 0
         self.calls.reset_rows(*self.arrays, chosen, states, observations)
 
     def recover(self, status: int) -> None:
@@ -74,16 +81,26 @@ class Fleet:
                 " too far apart to simulate"
             )
 
-    def tally(self, chosen: Ints | slice = slice(None)) -> Tally:
-        """Return the chosen rows' totals since their episodes began."""
-        rows, queues = self.rows[chosen], self.queues[chosen]
-        time = (rows["now"] - rows["episode_start"])[:, np.newaxis]
-        return Tally(time, *(queues[total].copy() for total in Tally._fields[1:]))
+    def tally(self) -> Tally:
+        """Return a copy of every row's totals since its episode began."""
+        return Tally(*(total.copy() for total in self._live_tally()))
+
+    def measure(self, chosen: Ints) -> dict[str, Array]:
+        """Return the cost and metrics of the chosen rows' episodes so far, and 0 for the rest."""
+        measured = self.meter.measure(self._live_tally(), chosen)
+        if self._has_trace:
+            measured["drained_jobs"] = np.zeros(len(self.rows), np.int64)
+            measured["drained_jobs"][chosen] = self.rows["drained"][chosen]
+        return measured
+
+    def _live_tally(self) -> Tally:
+        time = self.rows["now"] - self.rows["episode_start"]
+        return Tally(time, *(self.queues[total] for total in Tally._fields[1:]))
 
     def _grow_pool(self, at_least: int) -> None:
         old_size = len(self.jobs)
         if old_size + at_least > MAX_POOL_JOBS:
-            raise TooLargeError(f"the rows together would hold more than {MAX_POOL_JOBS:,} jobs")
+            raise TooLargeError(f"the rows together would store more than {MAX_POOL_JOBS:,} jobs")
         size = min(old_size + max(at_least, old_size // 2), MAX_POOL_JOBS)
         jobs = np.zeros(size, JOB)
         jobs[:old_size] = self.jobs
@@ -119,7 +136,6 @@ def _pack_laws(model: Model, tables: Tables) -> Array:
 
 def _make_queues(model: Model, size: int, trace: Trace | None) -> Array:
     queues = np.zeros((size, model.class_count), QUEUE)
-    queues["anchor"] = 1 + np.arange(queues.size).reshape(queues.shape)
     lossy = np.array([job_class.lossy for job_class in model.classes])
     queues["cost"], queues["per_job_time"] = model.cost_weights, ~lossy
     # A loss costs one mean gap between arrivals, so that losses per unit time are the share lost.

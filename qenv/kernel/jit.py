@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,8 +26,30 @@ def inlined(function: Function) -> Function:
 
 
 def out_of_line(function: Function) -> Function:
-    """Compile a function that only kernels call, and seldom enough to keep it out of their way."""
-    return cast(Function, numba.njit(**_OPTIONS, **_ONLY_FOR_KERNELS)(function))
+    """Compile a function that only kernels call. It should begin with `keep_out_of_line()`."""
+    return cast(Function, numba.njit(forceinline=False, **_OPTIONS, **_ONLY_FOR_KERNELS)(function))
+
+
+@intrinsic
+def keep_out_of_line(typing_context: Any) -> Any:
+    """Stop LLVM from copying the calling function, a rare path, into every hot loop."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return numba.none(), generate
+
+
+@intrinsic
+def assume(typing_context: Any, condition: Any) -> Any:
+    """Promise LLVM that a condition holds, so that it can unroll loops and drop tests."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.assume(values[0])
+        return context.get_dummy_value()
+
+    return numba.none(numba.boolean), generate
 
 
 def entry_point(function: Function, variant: str = "") -> Function:

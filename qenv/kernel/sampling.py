@@ -7,7 +7,7 @@ import numpy as np
 
 from qenv import shapes
 from qenv.arrays import Floats
-from qenv.kernel.jit import inlined, out_of_line
+from qenv.kernel.jit import inlined, keep_out_of_line, out_of_line
 from qenv.kernel.state import Record, Tables, record_type
 from qenv.kernel.streams import Stream, draw_exponential, draw_gamma, draw_normal, draw_uniform
 
@@ -61,6 +61,7 @@ def draw_time(law: Record, tables: Floats, stream: Stream) -> tuple[Stream, floa
 def _draw_unscaled(
     sampler: int, first: float, second: float, tables: Floats, stream: Stream
 ) -> tuple[Stream, float]:
+    keep_out_of_line()
     if sampler == GAMMA:
         return draw_gamma(stream, first)
     if sampler == LOGNORMAL:

@@ -31,20 +31,21 @@ SETUP = record_type(
     trace_length="i8",
 )
 
-# One independent copy of the system.
+# One independent copy of the system. Indexes are unsigned, which spares a test for negative ones.
 ROW = record_type(
     now="f8",
     next_arrival="f8",
-    next_class="i8",
+    next_class="u4",
+    action="u4",
     next_finish="f8",  # When the server's own next event falls: a system's kernel sets it.
     arrivals="i8",
     present="i8",
-    action="i8",
     step_start="f8",
     steps="i8",
     events="i8",  # In the current step.
     mid_step="?",  # The step paused for a larger pool, and goes on from here.
-    ended="?",
+    past_horizon="?",
+    ended="?",  # At the horizon or the step limit.
     answered="?",  # The simulator's policy has been asked about the current state.
     episode_start="f8",
     drained="i8",
@@ -57,9 +58,9 @@ ROW = record_type(
 # One class's jobs in one row, with its totals for the episode.
 QUEUE = record_type(
     count="i8",
-    anchor="u4",  # The placeholder job that closes the ring of jobs in order of arrival.
-    heap="u4",
     next_arrival="f8",
+    later_arrival="f8",  # Drawn one ahead, so that the event loop never waits for a draw.
+    arrival_clock="f8",  # When that would be if every factor of the cycle were one.
     arrival_stream="u8",
     size_stream="u8",
     job_time="f8",  # The integral of `count`.
@@ -73,16 +74,25 @@ QUEUE = record_type(
     per_loss="f8",
     accrued="f8",  # The part so far.
     part="f8",  # How much of it the last step added.
-    weight="f8",
+    # For a line: its first job, and what is needed to find the one behind it.
+    head_arrival="f8",
+    head_size="f8",
+    head_work="f8",
+    head_clock="f8",
+    head_stream="u8",
+    head_place="i4",  # In the trace.
+    fresh="i4",  # Jobs of the starting state that are still behind the head.
+    # For a pooled queue.
+    anchor="u4",  # The placeholder that closes the ring of jobs; `NO_JOB` marks a line.
+    heap="u4",
     attained="f8",  # The clock against which the heap's keys are set.
-    arrival_clock="f8",  # Under a cycle: the next arrival's time if every factor were one.
+    weight="f8",
 )
 
 JOB = record_type(
     arrival="f8",
     size="f8",
     work="f8",  # Work left; or, while the job is in a heap, its key.
-    serial="i8",
     next="u4",
     previous="u4",
     left="u4",

@@ -9,11 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 from qenv.arrays import Array, Floats, Ints
-from qenv.kernel.arrivals import draw_size, start_arrivals
+from qenv.kernel.arrivals import arrival_clock_now, draw_size, start_arrivals
 from qenv.kernel.dynamics import Dynamics, is_past_horizon
-from qenv.kernel.jit import inlined
-from qenv.kernel.jobs import add_job, empty_queue
-from qenv.kernel.state import DONE, Run
+from qenv.kernel.jit import assume, inlined
+from qenv.kernel.lines import start_line
+from qenv.kernel.pool import add_job, empty_queue
+from qenv.kernel.state import DONE, NO_JOB, Run
 from qenv.kernel.streams import draw_word
 
 WRONG_ACTION = -1
@@ -71,6 +72,7 @@ def build_step_rows(take_step: Kernel, observe: Kernel) -> Kernel:
     ) -> tuple[int, int, int]:
         if not _all_below(actions, action_count):
             return WRONG_ACTION, first, 0
+        assume(first >= 0)
         endings = 0
         for index in range(first, len(rows)):
             run = Run(setup[0], laws, tables, jobs, rows[index], queues[index])
@@ -83,7 +85,8 @@ def build_step_rows(take_step: Kernel, observe: Kernel) -> Kernel:
                 return status, index, endings
             observe(run, servers[index], settings, observations[index])
             rewards[index], durations[index] = _settle_reward(run), row.now - row.step_start
-            if is_past_horizon(run) or row.steps == run.setup.max_steps:
+            row.past_horizon = is_past_horizon(run)
+            if row.past_horizon or row.steps == run.setup.max_steps:
                 row.ended = truncations[index] = True
                 endings += 1
         return DONE, len(rows), endings
@@ -126,13 +129,23 @@ def _begin_episode(run: Run, state: Floats) -> None:
     seeds, row.policy_stream = draw_word(seeds)
     for job_class in range(len(run.queues)):
         queue = run.queues[job_class]
-        empty_queue(run, queue)
         queue.job_time = queue.lost = queue.served = queue.sojourn_total = queue.size_total = 0.0
         queue.accrued = queue.part = 0.0
         queue.arrived = state[job_class]
         seeds, queue.arrival_stream = draw_word(seeds)
         seeds, queue.size_stream = draw_word(seeds)
-        for _ in range(int(state[job_class])):
-            add_job(run, queue, draw_size(run, job_class))
+        queue.arrival_clock = arrival_clock_now(run)
+        _refill(run, job_class, int(state[job_class]))
     row.episode_stream = seeds
     start_arrivals(run)
+
+
+@inlined
+def _refill(run: Run, job_class: int, jobs: int) -> None:
+    queue = run.queues[job_class]
+    if queue.anchor == NO_JOB:
+        start_line(run, job_class, jobs)
+    else:
+        empty_queue(run, queue)
+        for _ in range(jobs):
+            add_job(run, queue, draw_size(run, job_class))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qenv.arrays import Floats
-from qenv.kernel.jit import inlined, out_of_line
+from qenv.kernel.jit import inlined, keep_out_of_line, out_of_line
 
 Stream = Any
 
@@ -67,6 +67,7 @@ def _pick_point(stream: Stream) -> tuple[Stream, Any, float]:
 
 @out_of_line
 def _settle_edge(stream: Stream, layer: Any, point: float) -> tuple[Stream, float]:
+    keep_out_of_line()
     while point >= _WIDTHS[layer + 1]:
         stream, height = draw_uniform(stream)
         if layer == 0:
@@ -87,7 +88,7 @@ def draw_exponential(stream: Stream) -> tuple[Stream, float]:
     return _settle_edge(stream, layer, point)
 
 
-@out_of_line
+@inlined
 def draw_normal(stream: Stream) -> tuple[Stream, float]:
     """Draw a standard normal variable by the Box-Muller transform."""
     stream, energy = draw_exponential(stream)
@@ -95,7 +96,7 @@ def draw_normal(stream: Stream) -> tuple[Stream, float]:
     return stream, math.sqrt(2 * energy) * math.cos(2 * math.pi * turn)
 
 
-@out_of_line
+@inlined
 def draw_gamma(stream: Stream, shape: float) -> tuple[Stream, float]:
     """Draw a gamma variable of scale one.
 

@@ -1,8 +1,8 @@
 """The dynamics of the multiclass queue.
 
-Under weights each class's jobs stand in a heap. With pre-emption a job's key is the service per
-job at which it finishes. Without, it is an exponential draw, and because that law has no memory
-the first of the heap is always a uniform pick among the class's waiting jobs.
+Under discrete actions each class is a line. Under weights its jobs stand in a heap. With
+pre-emption a job's key is the service per job at which it finishes. Without, it is an exponential
+draw, and because that law has no memory the heap's first is a uniform pick among the waiting jobs.
 """
 
 import math
@@ -10,25 +10,28 @@ import math
 import numpy as np
 
 from qenv.arrays import Array, Floats
+from qenv.kernel.arrivals import size_of_arrival
 from qenv.kernel.dynamics import Dynamics
 from qenv.kernel.jit import inlined
-from qenv.kernel.jobs import (
+from qenv.kernel.lines import join_line, leave_line
+from qenv.kernel.pool import (
     Job,
     add_job,
     complete_job,
     distance_to_first,
+    oldest_arrival,
     oldest_job,
     pop_heap,
     push_heap,
 )
 from qenv.kernel.state import Record, Run, Tables, record_type
 from qenv.kernel.streams import draw_exponential, draw_uniform
-from qenv.multiclass.model import MulticlassModel
+from qenv.multiclass.model import MAX_CLASSES, MulticlassModel
 
 SETTINGS = record_type(preemptive="?")
 SERVER = record_type(
-    job="u4",
-    job_class="i4",  # Of the job in service or, when sharing, of the next to finish.
+    job="u4",  # The pooled job in service, without pre-emption.
+    job_class="u4",  # Of the job in service or, when sharing, of the next to finish.
     weight_total="f8",
     busy_period="i8",
     busy_period_coin="f8",
@@ -40,13 +43,8 @@ def _pack_settings(model: MulticlassModel, tables: Tables) -> Array:
 
 
 @inlined
-def _is_sharing(run: Run, settings: Array) -> bool:
-    return run.setup.weighted and settings[0].preemptive
-
-
-@inlined
 def _start(run: Run, server: Record, settings: Array, state: Floats) -> None:
-    for job_class in range(len(run.queues)):
+    for job_class in range(len(run.queues) if run.setup.weighted else 0):
         queue = run.queues[job_class]
         index = oldest_job(run, queue)
         for _ in range(queue.count):
@@ -58,11 +56,10 @@ def _start(run: Run, server: Record, settings: Array, state: Floats) -> None:
 
 @inlined
 def _enlist(run: Run, settings: Array, queue: Record, index: Job) -> None:
-    if run.setup.weighted:
-        distance = run.jobs[index].size
-        if not settings[0].preemptive:
-            run.row.server_stream, distance = draw_exponential(run.row.server_stream)
-        push_heap(run, queue, index, distance)
+    distance = run.jobs[index].size
+    if not settings[0].preemptive:
+        run.row.server_stream, distance = draw_exponential(run.row.server_stream)
+    push_heap(run, queue, index, distance)
 
 
 @inlined
@@ -91,8 +88,8 @@ def _serve_class(run: Run, server: Record) -> float:
         job_class = 0
         while run.queues[job_class].count == 0:
             job_class += 1
-    server.job_class, server.job = job_class, oldest_job(run, run.queues[job_class])
-    return max(run.jobs[server.job].work, 0.0)
+    server.job_class = job_class
+    return max(run.queues[job_class].head_work, 0.0)
 
 
 @inlined
@@ -135,21 +132,22 @@ def _serve_lottery(run: Run, server: Record) -> float:
 
 @inlined
 def _elapse(run: Run, server: Record, settings: Array, duration: float) -> None:
-    if run.row.present == 0:
-        return
-    if not _is_sharing(run, settings):
-        run.jobs[server.job].work -= duration
-        return
-    for job_class in range(len(run.queues)):
-        queue = run.queues[job_class]
-        if queue.count > 0:
-            queue.attained += duration * (queue.weight / server.weight_total)
+    if not run.setup.weighted:
+        run.queues[server.job_class].head_work -= duration * (run.row.present > 0)
+    elif settings[0].preemptive:
+        for job_class in range(len(run.queues)):
+            queue = run.queues[job_class]
+            if queue.count > 0:
+                queue.attained += duration * (queue.weight / server.weight_total)
 
 
 @inlined
-def _on_arrival(run: Run, server: Record, settings: Array, job_class: int, size: float) -> bool:
+def _on_arrival(run: Run, server: Record, settings: Array, job_class: int) -> bool:
     queue, was_empty = run.queues[job_class], run.row.present == 0
-    _enlist(run, settings, queue, add_job(run, queue, size))
+    if run.setup.weighted:
+        _enlist(run, settings, queue, add_job(run, queue, size_of_arrival(run, job_class)))
+    else:
+        join_line(run, queue)
     if was_empty:
         _open_busy_period(run, server)
     return was_empty or settings[0].preemptive
@@ -158,7 +156,10 @@ def _on_arrival(run: Run, server: Record, settings: Array, job_class: int, size:
 @inlined
 def _on_finish(run: Run, server: Record, settings: Array) -> bool:
     queue = run.queues[server.job_class]
-    complete_job(run, queue, pop_heap(run, queue) if _is_sharing(run, settings) else server.job)
+    if run.setup.weighted:
+        complete_job(run, queue, pop_heap(run, queue) if settings[0].preemptive else server.job)
+    else:
+        leave_line(run, server.job_class)
     # An empty system needs no decision, so the step runs on to the next arrival.
     run.row.next_finish = math.inf
     return run.row.present > 0
@@ -168,15 +169,33 @@ def _on_finish(run: Run, server: Record, settings: Array) -> bool:
 def _describe(run: Run, server: Record, settings: Array, observation: Array, memory: Array) -> None:
     if len(memory) == 0:
         return
-    oldest_class, first_serial = 0, run.row.arrivals + 1
+    oldest_class, earliest = 0, (math.inf, 0)
     for job_class in range(len(run.queues)):
         queue = run.queues[job_class]
-        serial = run.jobs[oldest_job(run, queue)].serial
-        if queue.count > 0 and serial < first_serial:
-            oldest_class, first_serial = job_class, serial
+        came = oldest_arrival(run, queue), int(queue.head_place)  # A trace's order breaks ties.
+        if queue.count > 0 and came < earliest:
+            oldest_class, earliest = job_class, came
     memory[0], memory[1], memory[2] = oldest_class, server.busy_period, server.busy_period_coin
 
 
+def _server_shares(model: MulticlassModel, server: Record, queues: Array) -> list[float]:
+    claims = queues["count"] * queues["weight"]
+    if model.preemptive and claims.any():
+        return list(claims / claims.sum())
+    has_served = server["busy_period"] > 0
+    return [float(has_served and server["job_class"] == k) for k in range(model.class_count)]
+
+
 DYNAMICS = Dynamics(
-    SERVER, _pack_settings, _start, _begin_step, _elapse, _on_arrival, _on_finish, _describe
+    class_counts=(1, MAX_CLASSES),
+    server_type=SERVER,
+    pack_settings=_pack_settings,
+    start=_start,
+    begin_step=_begin_step,
+    elapse=_elapse,
+    on_arrival=_on_arrival,
+    on_finish=_on_finish,
+    describe=_describe,
+    server_shares=_server_shares,
+    is_pooled=lambda job_class, weighted: weighted,
 )

@@ -7,7 +7,7 @@ import numpy as np
 from qenv.arrays import Array, Floats
 from qenv.kernel.dynamics import Dynamics
 from qenv.kernel.jit import inlined
-from qenv.kernel.jobs import add_job, complete_job, oldest_job
+from qenv.kernel.lines import join_line, leave_line
 from qenv.kernel.sampling import LAW, draw_time, pack_law
 from qenv.kernel.state import Record, Run, Tables, record_type
 from qenv.polling.model import POSITION, SWITCH, PollingModel
@@ -16,7 +16,7 @@ IDLING, SERVING, SWITCHING = range(3)
 MAX_FUTILE_SWITCHES = 100
 """How often a policy may switch without serving, once a trace has no more arrivals."""
 
-SERVER = record_type(position="i8", activity="i8", served="i8", gate="i8", futile_switches="i8")
+SERVER = record_type(position="u4", activity="u4", served="i8", gate="i8", futile_switches="i8")
 
 
 def _pack_switches(model: PollingModel, tables: Tables) -> Array:
@@ -45,7 +45,7 @@ def _begin_step(run: Run, server: Record, switches: Array) -> None:
         row.server_stream, duration = draw_time(law, run.tables, row.server_stream)
         server.activity = SWITCHING
     elif queue.count > 0:
-        server.activity, duration = SERVING, run.jobs[oldest_job(run, queue)].size
+        server.activity, duration = SERVING, queue.head_size
     else:
         server.activity, duration = IDLING, math.inf
     row.next_finish = row.now + duration
@@ -68,8 +68,8 @@ def _elapse(run: Run, server: Record, switches: Array, duration: float) -> None:
 
 
 @inlined
-def _on_arrival(run: Run, server: Record, switches: Array, job_class: int, size: float) -> bool:
-    add_job(run, run.queues[job_class], size)
+def _on_arrival(run: Run, server: Record, switches: Array, job_class: int) -> bool:
+    join_line(run, run.queues[job_class])
     return server.activity == IDLING
 
 
@@ -78,8 +78,7 @@ def _on_finish(run: Run, server: Record, switches: Array) -> bool:
     if server.activity == SWITCHING:
         _open_visit(run, server, 1 - server.position)
     else:
-        queue = run.queues[server.position]
-        complete_job(run, queue, oldest_job(run, queue))
+        leave_line(run, server.position)
         server.served += 1
         server.gate = max(server.gate - 1, 0)
     return True
@@ -92,6 +91,19 @@ def _describe(run: Run, server: Record, switches: Array, observation: Array, mem
         memory[0], memory[1] = server.served, server.gate
 
 
+def _server_shares(model: PollingModel, server: Record, queues: Array) -> list[float]:
+    return [float(server["position"] == queue) for queue in range(2)]
+
+
 DYNAMICS = Dynamics(
-    SERVER, _pack_switches, _start, _begin_step, _elapse, _on_arrival, _on_finish, _describe
+    class_counts=(2, 2),
+    server_type=SERVER,
+    pack_settings=_pack_switches,
+    start=_start,
+    begin_step=_begin_step,
+    elapse=_elapse,
+    on_arrival=_on_arrival,
+    on_finish=_on_finish,
+    describe=_describe,
+    server_shares=_server_shares,
 )

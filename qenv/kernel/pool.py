@@ -1,13 +1,15 @@
-"""Queues of jobs. All rows draw on one pool, so memory follows the jobs actually present.
+"""Pooled queues: those whose jobs can leave out of order, and so must be stored.
 
-Each queue is a ring in order of arrival, closed by an anchor. Jobs that are served side by side
-also stand in a skew heap, so no operation slows much as a queue grows.
+All rows draw on one pool, so memory follows the jobs actually present. Each queue is a ring in
+order of arrival, closed by an anchor. Jobs that are served side by side also stand in a skew heap,
+so no operation slows much as a queue grows.
 """
 
 from typing import Any
 
 from qenv.arrays import Array
 from qenv.kernel.jit import inlined
+from qenv.kernel.lines import count_served
 from qenv.kernel.state import NO_JOB, Record, Run
 
 Job = Any
@@ -21,13 +23,21 @@ def oldest_job(run: Run, queue: Record) -> Job:
 
 
 @inlined
+def oldest_arrival(run: Run, queue: Record) -> float:
+    """Return when the oldest job of a line or a pooled queue came. There must be one."""
+    return (
+        queue.head_arrival if queue.anchor == NO_JOB else run.jobs[oldest_job(run, queue)].arrival
+    )
+
+
+@inlined
 def add_job(run: Run, queue: Record, size: float) -> Job:
     """Put a job that arrives now at the back of a queue. The pool must have one free."""
     jobs = run.jobs
     index = run.setup.free_job
     job, anchor = jobs[index], jobs[queue.anchor]
     run.setup.free_job = job.next
-    job.arrival, job.size, job.work, job.serial = run.row.now, size, size, run.row.arrivals
+    job.arrival, job.size, job.work = run.row.now, size, size
     job.next, job.previous = queue.anchor, anchor.previous
     jobs[anchor.previous].next = index
     anchor.previous = index
@@ -51,9 +61,7 @@ def _remove_job(run: Run, queue: Record, index: Job) -> None:
 def complete_job(run: Run, queue: Record, index: Job) -> None:
     """Let a job leave served, and record its own time in the system."""
     job = run.jobs[index]
-    queue.served += 1
-    queue.sojourn_total += run.row.now - job.arrival
-    queue.size_total += job.size
+    count_served(run, queue, job.arrival, job.size)
     _remove_job(run, queue, index)
 
 
@@ -97,7 +105,7 @@ def pop_heap(run: Run, queue: Record) -> Job:
 
 @inlined
 def distance_to_first(run: Run, queue: Record) -> float:
-    """Return how far `attained` must grow for the heap's first job to be due."""
+    """Return how far `attained` must grow for the heap's first job to be due: for ever, if none."""
     return max(run.jobs[queue.heap].work - queue.attained, 0.0)
 
 
