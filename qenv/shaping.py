@@ -26,9 +26,9 @@ def log_features(observations: Array) -> Array:
 class CostRate:
     """The mean cost and mean duration of recent steps, with weights that fade over `memory`."""
 
-    def __init__(self, scale: float, memory: float) -> None:
-        self._scale = _check_number("scale", scale, 1e-30, 1e30)
+    def __init__(self, memory: float, scale: float = 1.0) -> None:
         self._fading = 1 - 1 / _check_number("memory", memory, 2, math.inf)
+        self._scale = _check_number("scale", scale, 1e-30, 1e30)
         self.forget()
 
     def forget(self) -> None:
@@ -39,8 +39,8 @@ class CostRate:
         """The cost per unit time, or NaN before any time has passed."""
         return self._cost / self._time if self._time else math.nan
 
-    def charge(self, rewards: Array, durations: Array) -> Floats:
-        """Take in a batch of steps, and return what each saved, in units of a mean step's cost."""
+    def record(self, rewards: Array, durations: Array) -> None:
+        """Take in a batch of steps."""
         if rewards.shape != durations.shape:
             raise InputError('a differential reward needs a scalar reward: drop reward="vector"')
         # A vector environment's reset takes no time, and is not a step.
@@ -49,6 +49,10 @@ class CostRate:
         self._steps = kept * self._steps + steps
         self._cost = kept * self._cost - float(rewards.sum())
         self._time = kept * self._time + float(durations.sum())
+
+    def charge(self, rewards: Array, durations: Array) -> Floats:
+        """Record steps, and return what each saved over the mean cost of a step, times `scale`."""
+        self.record(rewards, durations)
         if not (self._cost and self._time):
             return np.zeros(len(rewards))
         return self._scale * self._steps * (durations / self._time + rewards / self._cost)

@@ -65,7 +65,7 @@ class DifferentialReward(_Wrapper):
         self, env: gymnasium.Env[Any, Any], scale: float = 0.1, memory: float = 50_000
     ) -> None:
         super().__init__(env, scale=scale, memory=memory)
-        self._rate = CostRate(scale, memory)
+        self._rate = CostRate(memory, scale)
 
     @property
     def cost_rate(self) -> float:
@@ -90,7 +90,7 @@ class VectorDifferentialReward(_VectorWrapper):
         self, env: VectorEnv[Any, Any, Any], scale: float = 0.1, memory: float = 50_000
     ) -> None:
         super().__init__(env)
-        self._rate = CostRate(scale, memory)
+        self._rate = CostRate(memory, scale)
 
     @property
     def cost_rate(self) -> float:

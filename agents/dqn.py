@@ -1,0 +1,80 @@
+"""The `dqn` agent: Stable-Baselines3's DQN, with a discount that follows each step's duration."""
+
+from typing import Any
+
+import torch
+from stable_baselines3 import DQN
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
+from torch import nn
+
+from qenv.agents.agent import Agent
+from qenv.agents.learned import Network
+from qenv.agents.library import copy_network
+from qenv.agents.off_policy import Recipe, train_off_policy
+from qenv.arrays import Array
+from qenv.model import Model
+
+_ADVANTAGE_SCALE = 0.05
+
+
+class _DuelingHead(nn.Module):
+    """A state's value plus small advantages: one action changes the long-run cost very little."""
+
+    def __init__(self, advantages: nn.Linear) -> None:
+        super().__init__()
+        self.advantages, self.value = advantages, nn.Linear(advantages.in_features, 1)
+
+    def forward(self, hidden: torch.Tensor) -> torch.Tensor:
+        advantages = _ADVANTAGE_SCALE * self.advantages(hidden)
+        return self.value(hidden) + advantages - advantages.mean(dim=1, keepdim=True)
+
+
+class _DuelingPolicy(DQNPolicy):
+    def make_q_net(self) -> QNetwork:
+        network: Any = super().make_q_net()
+        network.q_net[-1] = _DuelingHead(network.q_net[-1])
+        return network
+
+
+class _RowwiseDQN(DQN):
+    """Tosses a coin for each row. The library tosses one for all, and samples them one by one."""
+
+    def _sample_action(
+        self, learning_starts: int, action_noise: Any = None, n_envs: int = 1
+    ) -> tuple[Array, Array]:
+        observations: Any = self._last_obs
+        with torch.no_grad():
+            values = self.q_net(torch.from_numpy(observations))
+        explores = torch.rand(n_envs) < self.exploration_rate
+        at_random = torch.randint(values.shape[1], (n_envs,))
+        actions = torch.where(explores, at_random, values.argmax(dim=1)).numpy()
+        return actions, actions
+
+
+def _copy_actor(policy: Any) -> Network:
+    *hidden, head = policy.q_net.q_net
+    return copy_network(policy, [*hidden, head.advantages], "log")
+
+
+_RECIPE = Recipe(
+    name="dqn",
+    algorithm=_RowwiseDQN,
+    policy=_DuelingPolicy,
+    actions="discrete",
+    usual_steps=2_500_000,
+    defaults={
+        "learning_rate": LinearSchedule(3e-3, 0.0, 1.0),
+        "batch_size": 1024,
+        "train_freq": 1,
+        "target_update_interval": 2048,
+        "exploration_final_eps": 0.2,
+        "policy_kwargs": {"net_arch": [64, 64], "optimizer_kwargs": {"fused": True}},
+    },
+    copy_actor=_copy_actor,
+)
+
+
+def train_dqn(model: Model, **arguments: Any) -> Agent:
+    """Train DQN. Beside `train`'s own, the arguments are the library's and `n_envs`."""
+    return train_off_policy(_RECIPE, model, **arguments)

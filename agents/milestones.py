@@ -1,0 +1,41 @@
+"""What a trainer tells its caller on the way: progress, and about ten checkpoints."""
+
+from collections.abc import Callable
+
+from qenv.agents.agent import Agent
+from qenv.agents.training import Progress
+
+CHECKPOINTS, REPORTS = 10, 100
+
+
+class Milestones:
+    """Follows a run of `total` steps. `snapshot(steps)` returns the agent as it then stands."""
+
+    def __init__(
+        self, total: int, snapshot: Callable[[int], Agent], progress: Progress | None
+    ) -> None:
+        self._total, self._snapshot, self._progress = total, snapshot, progress
+        self._checkpoints: list[tuple[int, Agent]] = []
+        self._last = -total
+
+    def reach(self, steps: int) -> None:
+        """Note that `steps` steps are done. Call it first with 0, for the untrained agent."""
+        if steps >= self._total:
+            return
+        if self._passes(steps, CHECKPOINTS):
+            self._checkpoints.append((steps, self._snapshot(steps)))
+        if self._progress and self._passes(steps, REPORTS):
+            self._progress(steps, self._total)
+        self._last = steps
+
+    def _passes(self, steps: int, parts: int) -> bool:
+        return steps * parts // self._total > self._last * parts // self._total
+
+    def finish(self, steps: int) -> Agent:
+        """Return the trained agent, whose last checkpoint is its own policy."""
+        agent = self._snapshot(steps)
+        earlier = [checkpoint for checkpoint in self._checkpoints if checkpoint[0] < steps]
+        agent.checkpoints = (*earlier, (steps, self._snapshot(steps)))
+        if self._progress:
+            self._progress(min(steps, self._total), self._total)
+        return agent

@@ -1,0 +1,175 @@
+"""The `q-learning` agent: a table of relative action values, for the cost per unit time."""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, ValidationError
+
+from qenv.agents.agent import Agent
+from qenv.agents.learned import Table
+from qenv.agents.milestones import Milestones
+from qenv.agents.practice import Practice, affordable_steps, refuse_limit
+from qenv.agents.scales import Scales, measure_scales
+from qenv.agents.stepping import draw_seed
+from qenv.agents.training import Progress
+from qenv.arrays import Array, Floats, Ints
+from qenv.baselines.limits import Limit
+from qenv.errors import InputError
+from qenv.kernel.jit import entry_point, inlined
+from qenv.model import Model
+from qenv.validation import Count, Probability, Value, describe_invalid
+
+NAME = "q-learning"
+USUAL_STEPS = 200_000_000
+MAX_ENTRIES = 2**22
+"""The most pairs of a state and an action in the table."""
+_WORK_PER_STEP = 0.15
+_RATE_STEP = 0.05
+_EARLY_VISITS = 100
+
+
+class _Settings(Value):
+    learning_rate: Annotated[Probability, Field(gt=0)] = 0.5
+    exploration: Probability = 0.3
+    n_envs: Annotated[Count, Field(ge=1)] | None = None
+
+
+class _Learner:
+    """Q-learning on the error `reward + cost rate * duration + best next value - value`."""
+
+    def __init__(self, model: Model, scales: Scales) -> None:
+        action_count = len(model.action_names)
+        self.shape = _fit_box(model, scales.level, MAX_ENTRIES // action_count)
+        self.values = np.zeros((math.prod(self.shape), action_count))
+        self._visits = np.zeros_like(self.values)
+        self._cost_rate = scales.cost_rate
+        jobs = sum(np.indices(self.shape, sparse=True)[queue] for queue in model.queued_classes)
+        # Errors are noisy at long queues, so those say little about the cost rate.
+        self._trust = np.broadcast_to((2.0 + scales.mean_jobs + jobs) ** -2, self.shape).ravel()
+
+    def locate(self, observations: Array) -> Ints:
+        """Return each observation's row of the table. Counts beyond the box use its edge."""
+        states = np.empty(len(observations), np.int64)
+        _locate(observations, np.array(self.shape), states)
+        return states
+
+    def choose(self, states: Ints, exploration: float, generator: np.random.Generator) -> Ints:
+        actions = np.empty_like(states)
+        _choose(self.values, states, generator.random(len(states)), exploration, actions)
+        return actions
+
+    def learn(self, steps: tuple[Array, ...], learning_rate: float) -> None:
+        tables = self.values, self._visits, self._trust
+        error, time = _learn(*tables, *steps, self._cost_rate, learning_rate)
+        if time:
+            self._cost_rate -= _RATE_STEP * learning_rate * error / time
+
+    def table(self) -> Table:
+        return Table(self.values.argmax(axis=1).astype(np.uint8).reshape(self.shape))
+
+
+def train_q_learning(
+    model: Model,
+    *,
+    seed: int,
+    steps: int | None,
+    limit: Limit | None,
+    progress: Progress | None,
+    **options: Any,
+) -> Agent:
+    """Train the table. The options are `learning_rate`, `exploration` and `n_envs`."""
+    refuse_limit(NAME, limit)
+    try:
+        settings = _Settings.model_validate(options)
+    except ValidationError as error:
+        raise InputError(f"{NAME}: {describe_invalid(error)}") from None
+    generator = np.random.default_rng(seed)
+    scales = measure_scales(model, generator)
+    steps = steps or affordable_steps(USUAL_STEPS, _WORK_PER_STEP, scales)
+    size = settings.n_envs or min(4096, math.isqrt(steps) // 3 + 1)
+    learner, rows = _Learner(model, scales), Practice(model, scales, size, generator)
+
+    def snapshot(done: int) -> Agent:
+        table = learner.table()
+        return Agent(model, table, name=NAME, seed=seed, steps=done, guard=scales.fallback)
+
+    milestones = Milestones(steps, snapshot, progress)
+    states = learner.locate(rows.reset(seed=draw_seed(generator))[0])
+    for done in range(0, steps, size):
+        milestones.reach(done)
+        actions, guarded = learner.choose(states, settings.exploration, generator), rows.guarded
+        observations, rewards, _, truncated, info = rows.step(actions)
+        reached = learner.locate(observations)
+        batch = states, actions, guarded, rewards, info["duration"], reached
+        learner.learn(batch, settings.learning_rate * (1 - done / steps) ** 2)
+        if truncated.any():
+            reached = learner.locate(rows.reset(options={"reset_mask": truncated})[0])
+        states = reached
+    return milestones.finish(done + size)
+
+
+def _fit_box(model: Model, level: int, most_states: int) -> tuple[int, ...]:
+    """Return the table's length along each count: a little past `level`, if that fits."""
+    edge = level + level // 4
+    while math.prod(shape := [min(limit, edge) + 1 for limit in model.count_limits]) > most_states:
+        edge = edge * 9 // 10
+    return tuple(shape)
+
+
+@entry_point
+def _locate(observations: Array, shape: Ints, states: Ints) -> None:
+    for row in range(len(states)):
+        state = 0
+        for axis in range(len(shape)):
+            state = state * shape[axis] + min(int(observations[row, axis]), shape[axis] - 1)
+        states[row] = state
+
+
+@inlined
+def _best_action(values: Floats, state: int) -> int:
+    best = 0
+    for action in range(1, values.shape[1]):
+        if values[state, action] > values[state, best]:
+            best = action
+    return best
+
+
+@entry_point
+def _choose(values: Floats, states: Ints, coins: Floats, exploration: float, actions: Ints) -> None:
+    for row in range(len(states)):
+        if coins[row] < exploration:
+            actions[row] = int(coins[row] / exploration * values.shape[1]) % values.shape[1]
+        else:
+            actions[row] = _best_action(values, states[row])
+
+
+@entry_point
+def _learn(
+    values: Floats,
+    visits: Floats,
+    trust: Floats,
+    states: Ints,
+    actions: Ints,
+    guarded: Array,
+    rewards: Floats,
+    durations: Floats,
+    reached: Ints,
+    cost_rate: float,
+    learning_rate: float,
+) -> tuple[float, float]:
+    """Update the table, and return the sums of the errors and durations, weighted by `trust`."""
+    total_error = total_time = 0.0
+    for row in range(len(states)):
+        state, action = states[row], actions[row]
+        ahead = values[reached[row], _best_action(values, reached[row])]
+        error = rewards[row] + cost_rate * durations[row] + ahead - values[state, action]
+        visits[state, action] += 1
+        step = learning_rate / math.sqrt(1 + visits[state, action] / _EARLY_VISITS)
+        values[state, action] += step * error
+        if guarded[row]:  # The rule acted, so every action has the same value.
+            for other in range(values.shape[1]):
+                values[state, other] = values[state, action]
+        total_error += trust[state] * error
+        total_time += trust[state] * durations[row]
+    return total_error, total_time

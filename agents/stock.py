@@ -1,0 +1,42 @@
+"""The `ppo-stock` agent: what Stable-Baselines3's PPO does on the plain environment, unchanged."""
+
+from typing import Any
+
+import gymnasium
+from stable_baselines3 import PPO
+
+from qenv.agents.agent import Agent
+from qenv.agents.isolation import isolated
+from qenv.agents.library import build, copy_network, learn
+from qenv.agents.practice import refuse_limit
+from qenv.agents.training import Progress
+from qenv.baselines.limits import Limit
+from qenv.model import Model
+from qenv.systems import find_system
+
+NAME = "ppo-stock"
+USUAL_STEPS = 20 * 2048
+
+
+def train_stock_ppo(
+    model: Model,
+    *,
+    seed: int,
+    steps: int | None,
+    limit: Limit | None,
+    progress: Progress | None,
+    callback: Any = None,
+    **options: Any,
+) -> Agent:
+    """Train `PPO("MlpPolicy", env)`, with the library's defaults and no fallback rule."""
+    refuse_limit(NAME, limit)
+    env = gymnasium.make(find_system(model.system).env_id, scenario=model)
+    with isolated():
+        ppo = build(NAME, PPO, {"policy": "MlpPolicy", "env": env, "seed": seed}, options)
+
+        def snapshot(done: int) -> Agent:
+            actor = [*ppo.policy.mlp_extractor.policy_net, ppo.policy.action_net]
+            network = copy_network(ppo.policy, actor, "raw")
+            return Agent(model, network, name=NAME, seed=seed, steps=done)
+
+        return learn(ppo, steps or USUAL_STEPS, snapshot, progress, callback)
