@@ -7,7 +7,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 
 from qenv.errors import InputError
@@ -104,6 +104,12 @@ def check_output_file(path: str | os.PathLike[str], *, overwrite: bool = False) 
     except OSError as error:
         raise _unwritable(path, error) from None
     return path
+
+
+def free_path(path: Path) -> Path:
+    """Return `path`, or a numbered one beside it if another run has taken it meanwhile."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
+    return next(each for each in chain([path], numbered) if not os.path.lexists(each))
 
 
 def _check_writable(folder: Path, named: Path) -> None:

@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+DEFAULT_JOBS = 2_000_000
+"""As in `evaluate`, whose module is too slow to import for a page of help."""
 POLICY_HELP = (
     'A name, a name with parameters such as "threshold(level=5)", a saved agent,'
     " file.py:function, or a Stable-Baselines3 zip (loading one runs code)."

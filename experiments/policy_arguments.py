@@ -3,6 +3,7 @@
 import ast
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,20 @@ def parse_policy(
         policy = _load_named_or_saved(model, written)
     policy.equip(model)
     return policy
+
+
+def parse_policies(
+    model: Model, written: Sequence[str], *, features: str | None = None, observe: str | None = None
+) -> list[Policy]:
+    """Return several policies. `features` and `observe` apply to the functions and zips."""
+    if (features or observe) and not any(map(is_users_code, written)):
+        raise InputError("--features and --observe need a --policy that is a function or a zip")
+    return [
+        parse_policy(model, each, features=features, observe=observe)
+        if is_users_code(each)
+        else parse_policy(model, each)
+        for each in written
+    ]
 
 
 def is_users_code(written: str) -> bool:

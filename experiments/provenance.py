@@ -9,22 +9,36 @@ from contextvars import ContextVar
 _DISTRIBUTION = "qenv-rl"
 _LIBRARIES = ("gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 
-_command: ContextVar[str | None] = ContextVar("command", default=None)
+_arguments: ContextVar[Sequence[str] | None] = ContextVar("arguments", default=None)
 
 
 @contextmanager
 def invoked_as(arguments: Sequence[str]) -> Iterator[None]:
     """Remember the command line's arguments while it runs."""
-    token = _command.set(shlex.join(["qenv", *arguments]))
+    token = _arguments.set(arguments)
     try:
         yield
     finally:
-        _command.reset(token)
+        _arguments.reset(token)
 
 
 def current_command() -> str | None:
     """Return the shell command that is running, or None if qenv was called from Python."""
-    return _command.get()
+    arguments = _arguments.get()
+    return None if arguments is None else shlex.join(["qenv", *arguments])
+
+
+def command_to_repeat() -> str | None:
+    """Return the running command without its output, which a second run would find taken."""
+    if (arguments := _arguments.get()) is None:
+        return None
+    kept = [
+        argument
+        for before, argument in zip(["", *arguments], arguments, strict=False)
+        if before != "--out"
+        and argument.partition("=")[0] not in ("--out", "--overwrite", "--json")
+    ]
+    return shlex.join(["qenv", *kept])
 
 
 def qenv_version() -> str:

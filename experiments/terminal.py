@@ -1,5 +1,6 @@
 """What commands print. Results go to standard output, and all else to standard error."""
 
+import io
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -23,7 +24,13 @@ Progress = Callable[[int, int], None]
 @dataclass
 class _Results:
     is_terminal: bool
+    is_file: bool = False
     texts: list[str] = field(default_factory=list)
+
+    def release(self) -> None:
+        if self.is_file and isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")
+        _write(sys.stdout, "".join(self.texts))
 
 
 _held: ContextVar[_Results | None] = ContextVar("held", default=None)
@@ -42,11 +49,11 @@ def held_output() -> Iterator[None]:
         with _stray_output_diverted():
             yield
     except typer.Exit:
-        _write(sys.stdout, "".join(results.texts))
+        results.release()
         raise
     finally:
         _held.reset(token)
-    _write(sys.stdout, "".join(results.texts))
+    results.release()
 
 
 @contextmanager
@@ -80,6 +87,13 @@ def _emit(text: str) -> None:
 def say(text: str = "") -> None:
     """Print lines of the result, as they are."""
     _emit(printable(text) + "\n")
+
+
+def print_file(text: str) -> None:
+    """Print the text of a file, in UTF-8 whatever the terminal's encoding, ready to redirect."""
+    if results := _held.get():
+        results.is_file = True
+    _emit(text)
 
 
 def print_json(document: Mapping[str, Any]) -> None:

@@ -1,0 +1,1 @@
+"""The main job: an agent and any other policies, scored beside the baselines and the optimum."""

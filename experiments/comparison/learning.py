@@ -1,0 +1,196 @@
+"""The learning curve. Checkpoints are scored after training, and only to be shown."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import cycle
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
+
+from qenv.agents.agent import Agent
+from qenv.baselines.limits import Limit, parse_limit
+from qenv.baselines.policy import Policy
+from qenv.baselines.scoring import evaluate
+from qenv.experiments.comparison import wording
+from qenv.experiments.comparison.lineup import Entrant, find_optimum
+from qenv.experiments.comparison.wording import Results
+from qenv.experiments.report import charts
+from qenv.experiments.report.blocks import Block, Gallery, Note, Section
+from qenv.experiments.rows import limit_fields
+from qenv.model import Model
+
+HEADING = "Learning curve"
+CPU_SECONDS = 15.0
+"""Scoring stops after this long. It runs from the last checkpoint back: early ones are slowest."""
+_JOBS = 50_000
+_MAX_SEEDS = 8
+_SIZE = (5.2, 3.7)
+
+
+@dataclass(frozen=True)
+class _Point:
+    """What is minimised, and the limited metric. Both are NaN unless the policy is stable."""
+
+    value: float
+    limited: float = math.nan
+
+
+_Curves = dict[str, list[tuple[int, _Point]]]
+
+
+def learning_section(model: Model, results: Results, entrants: Sequence[Entrant]) -> Section:
+    """Return the agents' progress against the optimum, or else against the best baseline."""
+    pairs = list(zip(wording.labels(results["rows"]), entrants, strict=True))
+    agents = {label: e.policy for label, e in pairs if isinstance(e.policy, Agent)}
+    agents = dict([pair for pair in agents.items() if pair[1].checkpoints][:_MAX_SEEDS])
+    if not agents:
+        return Section(HEADING, [Note("Left out, since no agent was trained in this run.")])
+    written = results["limit"]
+    limit = written and parse_limit(model, {written["metric"]: written["value"]})
+    solution = find_optimum(model, limit).solution
+    score = _scorer(model, limit, results, is_simulated=solution is None)
+    levels = {label: score(e.policy).value for label, e in pairs if e.role == "baseline"}
+    levels = {label: value for label, value in levels.items() if not math.isnan(value)}
+    if solution is not None:
+        levels = {"optimum": solution.objective, **levels}
+    elif levels:
+        best = results["best_baseline"] if results["best_baseline"] in levels else None
+        best = best or min(levels, key=levels.__getitem__)
+        levels = {best: levels[best], **levels}
+    if not next(iter(levels.values()), 0):
+        return Section(HEADING, [Note("Left out, since there is no cost to measure it against.")])
+    curves, skipped = _score_checkpoints(agents, score)
+    return Section(HEADING, _blocks(results, curves, levels, limit, skipped, solution is None))
+
+
+def _scorer(
+    model: Model, limit: Limit | None, results: Results, *, is_simulated: bool
+) -> Callable[[Policy], _Point]:
+    method, jobs = "simulation" if is_simulated else None, min(results["jobs"], _JOBS)
+
+    def score(policy: Policy) -> _Point:
+        found = evaluate(model, policy, method, seed=results["seed"], jobs=jobs)
+        if not found.stable or limit is None:
+            return _Point(found.cost if found.stable else math.nan)
+        fields = limit_fields(model, found, limit)
+        values = fields["objective"], fields["limited_value"]
+        return _Point(*(math.nan if value is None else value for value in values))
+
+    return score
+
+
+def _score_checkpoints(
+    agents: dict[str, Agent], score: Callable[[Policy], _Point]
+) -> tuple[_Curves, int]:
+    """Return each agent's curve, and how many checkpoints there was no time for."""
+    queue = [
+        (steps, label, policy)
+        for label, agent in agents.items()
+        for steps, policy in (dict(agent.checkpoints) | {agent.steps: agent}).items()
+    ]
+    queue.sort(key=lambda entry: entry[0])
+    curves: _Curves = {label: [] for label in agents}
+    deadline = time.process_time() + CPU_SECONDS
+    while queue:
+        steps, label, policy = queue.pop()
+        curves[label].insert(0, (steps, score(policy)))
+        if time.process_time() > deadline:
+            break
+    return {label: curve for label, curve in curves.items() if curve}, len(queue)
+
+
+def _blocks(
+    results: Results,
+    curves: _Curves,
+    levels: dict[str, float],
+    limit: Limit | None,
+    skipped: int,
+    is_simulated: bool,
+) -> list[Block]:
+    measure, reference = wording.measure(results), next(iter(levels))
+    alt = f"The agent's {measure} at each checkpoint, as a percentage above that of {reference}."
+    pictures = [charts.to_picture(_draw_gaps(curves, levels, measure), alt)]
+    if limit is not None:
+        alt = f"The agent's {limit.metric} at each checkpoint, beside the limit."
+        pictures.append(charts.to_picture(_draw_limited(curves, limit), alt))
+    caption = (
+        "Checkpoints were scored after training, for this picture only: the agent never saw"
+        " these scores, and they did not choose it."
+    )
+    if is_simulated:
+        jobs = min(results["jobs"], _JOBS)
+        caption += f" Each is a short simulation of the same {jobs:,} jobs, so they are rough."
+    if results["trace"]:
+        caption += " They are scores on the scenario, not on the log."
+    if skipped:
+        caption += f" The earliest {skipped} are left out, to bound the time this takes."
+    return [Gallery(pictures, caption)]
+
+
+@charts.chart_style()
+def _draw_gaps(curves: _Curves, levels: dict[str, float], measure: str) -> Figure:
+    name, reference = next(iter(levels.items()))
+
+    def gap(value: float) -> float:
+        return 100 * (value / reference - 1)
+
+    figure = charts.new_figure(*_SIZE)
+    axes = figure.subplots()
+    _plot_curves(axes, curves, lambda point: gap(point.value))
+    for (label, value), style in zip(levels.items(), cycle(["-", "--", ":", "-."]), strict=False):
+        colour = charts.INK if label == name else charts.MUTED
+        axes.axhline(
+            gap(value), color=colour, ls=style, lw=1.2, label=charts.short_label(label, 22)
+        )
+    values = [*levels.values(), *(point.value for curve in curves.values() for _, point in curve)]
+    gaps = [gap(value) for value in values if not math.isnan(value)]
+    _scale_gaps(axes, min(gaps), max(gaps))
+    axes.set_ylabel(f"{measure} above {'the optimum' if name == 'optimum' else 'best baseline'}")
+    figure.legend(loc="outside lower center", ncols=3, columnspacing=1.2)
+    return figure
+
+
+def _scale_gaps(axes: Axes, lowest: float, highest: float) -> None:
+    """Use a scale that is logarithmic from 1% up, if the gaps are too far apart for a plain one."""
+    if max(highest, -lowest) > 10:
+        axes.set_yscale("symlog", linthresh=1)
+        axes.set_ylim(min(1.5 * lowest, -0.15), max(1.8 * highest, 1))
+        steps = (1, 3) if highest < 3000 else (1,)
+        sizes = [step * 10**power for power in range(9) for step in steps]
+        low, high = axes.get_ylim()
+        axes.set_yticks([t for t in (0, *sizes, *(-size for size in sizes)) if low <= t <= high])
+        axes.minorticks_off()
+    else:
+        margin = 0.12 * max(highest - lowest, 0.1)
+        axes.set_ylim(lowest - margin / 2, max(highest, lowest + 0.1) + margin)
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:z,g}%"))
+
+
+@charts.chart_style()
+def _draw_limited(curves: _Curves, limit: Limit) -> Figure:
+    figure = charts.new_figure(*_SIZE)
+    axes = figure.subplots()
+    _plot_curves(axes, curves, lambda point: point.limited)
+    axes.axhline(limit.value, color=charts.INK, lw=1.2, label="limit")
+    axes.set_ylabel(limit.metric)
+    figure.legend(loc="outside lower center", ncols=3, columnspacing=1.2)
+    return figure
+
+
+def _plot_curves(axes: Axes, curves: _Curves, height: Callable[[_Point], float]) -> None:
+    failed = set()
+    for (label, curve), marker in zip(curves.items(), charts.MARKERS, strict=False):
+        steps, heights = [step for step, _ in curve], [height(point) for _, point in curve]
+        axes.plot(steps, heights, marker=marker, label=charts.short_label(label, 22), zorder=3)
+        failed |= {step for step, point in curve if math.isnan(point.value)}
+    if failed:
+        top, label = axes.get_xaxis_transform(), "not stable"
+        crosses = sorted(failed), [1] * len(failed)
+        axes.plot(*crosses, "x", color=charts.COLOURS[5], transform=top, clip_on=False, label=label)
+    axes.set_xlim(0, 1.04 * max(curve[-1][0] for curve in curves.values()))
+    axes.set_xlabel("environment steps of training")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))

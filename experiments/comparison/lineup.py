@@ -1,0 +1,112 @@
+"""Who takes part in a comparison, and what they are measured against."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from qenv.baselines.catalog import catalog_for, make_policy
+from qenv.baselines.exact.optimum import Solution, solve
+from qenv.baselines.limits import Limit
+from qenv.baselines.policy import Policy
+from qenv.baselines.searched import SEARCHED_POLICIES
+from qenv.errors import NotApplicableError, TooLargeError
+from qenv.model import Model
+
+Role = Literal["agent", "given", "optimal", "baseline"]
+Status = Literal["solved", "unknown", "unstable", "infeasible"]
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A policy with its part in the comparison."""
+
+    policy: Policy
+    role: Role
+    is_requested: bool = False
+    """Whether the user asked about it, so that the report looks at it closely."""
+
+    @property
+    def has_own_theory(self) -> bool:
+        # A policy found by search would pass off the formula of another as its own.
+        return self.policy.name not in SEARCHED_POLICIES
+
+
+@dataclass
+class Lineup:
+    """What the solver found, the policies that stand for theory, and remarks on any left out."""
+
+    status: Status
+    reason: str | None = None
+    solution: Solution | None = None
+    entrants: list[Entrant] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def add_named(self, model: Model, names: Iterable[str], role: Role = "baseline") -> None:
+        for name in names:
+            try:
+                self.entrants.append(Entrant(make_policy(model, name), role))
+            except (NotApplicableError, TooLargeError) as error:
+                self.notes.append(f"{name} is left out: {error}.")
+
+    def add_given(self, policies: Iterable[Policy]) -> None:
+        """Put the user's policies first. One that is here already keeps its place."""
+        given = []
+        for policy in policies:
+            twins = [k for k, e in enumerate(self.entrants) if _is_same(e.policy, policy)]
+            if twins:
+                self.entrants[twins[0]] = replace(self.entrants[twins[0]], is_requested=True)
+            else:
+                given.append(Entrant(policy, "given", is_requested=True))
+        self.entrants[:0] = given
+
+
+def _is_same(policy: Policy, other: Policy) -> bool:
+    return type(policy) is type(other) and repr(policy) == repr(other)
+
+
+def line_up(model: Model, limit: Limit | None) -> Lineup:
+    """Solve the model, and choose the baselines that suit what was found."""
+    lineup = find_optimum(model, limit)
+    if lineup.solution is not None and lineup.solution.policy is not None:
+        lineup.entrants.append(Entrant(lineup.solution.policy, "optimal"))
+    elif lineup.status == "unstable":
+        lineup.add_named(model, ["optimal"], "optimal")
+    is_answered = limit is not None and _add_answer_to_limit(lineup, model, limit)
+    if not is_answered or lineup.status == "unknown":
+        names = catalog_for(model.system).baselines
+        present = {entrant.policy.name for entrant in lineup.entrants}
+        lineup.add_named(model, [name for name in names if name not in present])
+    if lineup.status == "unknown":
+        lineup.add_named(model, ["tuned-threshold", "exponential-optimal"])
+    return lineup
+
+
+def find_optimum(model: Model, limit: Limit | None) -> Lineup:
+    """Return a lineup with no entrants yet, which says what there is by way of an optimum."""
+    try:
+        solution = solve(model, limit)
+    except (NotApplicableError, TooLargeError) as error:
+        return Lineup("unknown", str(error).removeprefix("no optimum is known: "))
+    return Lineup(status_of(model, solution), solution.reason, solution)
+
+
+def status_of(model: Model, solution: Solution) -> Status:
+    """Tell a limit that no policy keeps from a system that no policy keeps stable."""
+    if solution.feasible:
+        return "solved"
+    return "infeasible" if solution.limit is not None and solve(model).stable else "unstable"
+
+
+def _add_answer_to_limit(lineup: Lineup, model: Model, limit: Limit) -> bool:
+    if lineup.status == "unstable":
+        return False
+    try:
+        answer = catalog_for(model.system).within_limit(model, limit)
+    except NotApplicableError as error:
+        lineup.notes.append(f"Theory has no answer to the limit here: {error}.")
+        return False
+    if answer is None:
+        lineup.notes.append(f"Theory finds no policy that keeps {limit}.")
+        return False
+    lineup.entrants.append(Entrant(answer, "baseline"))
+    return True

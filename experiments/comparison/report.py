@@ -1,0 +1,137 @@
+"""The report of a comparison."""
+
+from collections.abc import Sequence
+
+from qenv.experiments.comparison import tables, wording
+from qenv.experiments.comparison.learning import learning_section
+from qenv.experiments.comparison.lineup import Entrant
+from qenv.experiments.comparison.losses import losses_section
+from qenv.experiments.comparison.wording import Results
+from qenv.experiments.maps.drawing import Mapped, PolicyMaps
+from qenv.experiments.occupancy import find_occupancy, reads_only_counts
+from qenv.experiments.report.blocks import Block, Gallery, Note, Section
+from qenv.experiments.report.charts import to_picture
+from qenv.experiments.report.page import Report
+from qenv.model import Model
+
+_MAPS_HEADING = "What each policy does"
+_MAX_STUDIED = 6
+_MAPS_IN_A_ROW = 3
+
+
+def build_report(model: Model, results: Results, entrants: Sequence[Entrant]) -> Report:
+    """Return the report. Without the `entrants` themselves, it has the tables alone."""
+    sections: list[Block] = [Note(text, warning=True) for text in wording.warnings(results)]
+    sections.append(Section("Scores", [tables.main_table(results), *_remarks(results)]))
+    if entrants:
+        studied = _choose_studied(results, entrants)
+        sections += [
+            learning_section(model, results, entrants),
+            _maps_section(model, results, entrants, _choose_mapped(results, studied)),
+            losses_section(model, results, entrants, studied),
+        ]
+    else:
+        sections.append(Note("Curves and maps are left out, since a results file has no policies."))
+    if any(row["stable"] for row in results["rows"]):
+        sections.append(Section("Metrics", [tables.metrics_table(model, results)]))
+    return Report(
+        model.title,
+        wording.verdict(results),
+        sections,
+        subtitle=model.description or "",
+        scenario=model,
+        facts=_facts(results),
+        command=results["command"],
+        versions=results["versions"],
+    )
+
+
+def _remarks(results: Results) -> list[Note]:
+    rows = results["rows"]
+    fallbacks = [
+        f"Fallback of {label}: {row['fallback']}"
+        for label, row in zip(wording.labels(rows), rows, strict=True)
+        if row.get("fallback")
+    ]
+    return [Note(text) for text in [*wording.notes(results), *fallbacks]]
+
+
+def _facts(results: Results) -> dict[str, object]:
+    facts: dict[str, object] = {"Seed": results["seed"]}
+    if agents := [row for row in results["rows"] if row["role"] == "agent"]:
+        seeds = ", ".join(str(row["seed"]) for row in agents)
+        noun = "seeds" if agents[1:] else "seed"
+        facts["Training"] = f"{agents[0]['policy']}, {agents[0]['steps']:,} steps, {noun} {seeds}"
+    return facts
+
+
+def _choose_studied(results: Results, entrants: Sequence[Entrant]) -> list[int]:
+    """Return the first agent and the user's policies, or else what theory recommends."""
+    agents, baselines = _with_role(results, "agent"), _with_role(results, "baseline")
+    requested = [k for k, entrant in enumerate(entrants) if entrant.is_requested]
+    return [k for k in requested if k not in agents[1:]][:_MAX_STUDIED] or baselines[:1]
+
+
+def _choose_mapped(results: Results, studied: Sequence[int]) -> list[int]:
+    """Return the studied rows, then a baseline, then the optimum or the best baseline."""
+    rows, best = results["rows"], wording.best_baseline(results)
+    last = _with_role(results, "optimal") or [k for k, row in enumerate(rows) if row is best]
+    first, baselines = [k for k in studied if k not in last], _with_role(results, "baseline")
+    spare = [k for k in baselines if k not in first + last]
+    room = max(_MAPS_IN_A_ROW - len(first + last), int(spare[:1] == baselines[:1]))
+    return first + spare[:room] + last
+
+
+def _with_role(results: Results, role: str) -> list[int]:
+    return [index for index, row in enumerate(results["rows"]) if row["role"] == role]
+
+
+def _maps_section(
+    model: Model, results: Results, entrants: Sequence[Entrant], chosen: Sequence[int]
+) -> Section:
+    rows, labels = results["rows"], wording.labels(results["rows"])
+    if results["status"] == "unstable" or not any(rows[k]["stable"] for k in chosen):
+        reason = "Left out, since none of these policies has a steady state to show."
+        return Section(_MAPS_HEADING, [Note(reason)])
+    mapped = []
+    for index in chosen:
+        policy, label = entrants[index].policy, labels[index]
+        if rows[index]["stable"] and policy.is_stable(policy.equip(model)) is not False:
+            mapped.append(Mapped(label, policy, find_occupancy(model, policy, results["seed"])))
+        elif reads_only_counts(model, policy):
+            mapped.append(Mapped(f"{label} (not stable)", policy, None))
+    maps = PolicyMaps(model, mapped)
+    alt = "The action of {} in each state, darker where it spends more time."
+    pictures = [
+        to_picture(maps.policy_figure(k), alt.format(m.label)) for k, m in enumerate(mapped)
+    ]
+    colours, shading = maps.key_figures()
+    keys = [
+        to_picture(colours, "The actions' colours."),
+        to_picture(shading, "The shading's scale."),
+    ]
+    caption = _explain_maps(model, results, mapped, maps)
+    return Section(_MAPS_HEADING, [Gallery(keys), Gallery(pictures, caption)])
+
+
+def _explain_maps(
+    model: Model, results: Results, mapped: Sequence[Mapped], maps: PolicyMaps
+) -> str:
+    lines = [
+        "Each cell is a state. Its colour is the action taken there, and it is darker the more"
+        " time the policy spends in it, so differences between pale cells hardly matter."
+    ]
+    if maps.has_split_cells:
+        lines.append("A split cell shows each action's chance, frequency or relative weight.")
+    if model.class_count > 2:
+        lines.append("Each panel is a slice, in which only the two classes on its axes have jobs.")
+    if seen := [each.label for each in mapped if not reads_only_counts(model, each.policy)]:
+        lines.append(
+            f"More than the counts decides the action of {' and '.join(seen)}, so the map shows"
+            " what was done in a short simulation, and is white in states that it did not reach."
+        )
+    elif any(each.occupancy and each.occupancy.is_sampled for each in mapped):
+        lines.append("The shading comes from a short simulation.")
+    if results["trace"]:
+        lines.append("The shading is for the scenario, not for the log.")
+    return " ".join(lines)

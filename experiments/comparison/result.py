@@ -1,0 +1,134 @@
+"""`Comparison`: the rows of a comparison, as data, as a table and as a folder of files."""
+
+import copy
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from qenv.agents.agent import Agent
+from qenv.baselines.score import flatten
+from qenv.errors import InputError, QenvError
+from qenv.experiments.comparison import tables, wording
+from qenv.experiments.comparison.lineup import Entrant
+from qenv.experiments.folders import REPORT, RESULTS, Content, OutputFolder
+from qenv.experiments.report.blocks import Note
+from qenv.experiments.report.documents import FORMAT_VERSION, to_json
+from qenv.experiments.report.formats import printable
+from qenv.experiments.rows import Row
+from qenv.model import Model
+from qenv.scenarios import load_scenario
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Comparison:
+    """What `compare` returns. `rows` holds a plain mapping for each policy, the agents first."""
+
+    def __init__(self, results: Mapping[str, Any], entrants: Sequence[Entrant] = ()) -> None:
+        self._results = {"format_version": FORMAT_VERSION, **results}
+        self._entrants = tuple(entrants)
+        self.model: Model = load_scenario(self._results["scenario"])
+
+    @property
+    def rows(self) -> list[Row]:
+        return self._results["rows"]
+
+    @property
+    def optimum(self) -> float | None:
+        """The least cost, or the least objective under a limit; None if there is none to show."""
+        return self._results["optimum"]
+
+    @property
+    def agents(self) -> tuple[Agent, ...]:
+        """The agents that were trained, in the order of their seeds. None are read back."""
+        trained = (entrant.policy for entrant in self._entrants if entrant.role == "agent")
+        return tuple(agent for agent in trained if isinstance(agent, Agent))
+
+    @property
+    def verdict(self) -> str:
+        """The outcome in one sentence."""
+        return wording.verdict(self._results)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what results.json holds."""
+        return copy.deepcopy(self._results)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the rows as a table, with one column for each number."""
+        import pandas as pd
+
+        frame = pd.DataFrame([flatten(row) for row in self.rows])
+        # An unstable row has one null in place of a list, which would leave a column of its own.
+        lists = {
+            name.partition("[")[0].partition(".")[0] for name in frame if not name.isidentifier()
+        }
+        return frame.drop(columns=[name for name in frame if name in lists])
+
+    def to_html(self) -> str:
+        """Return the report. Its maps and curves take some seconds to work out."""
+        from qenv.experiments.comparison.report import build_report
+
+        return build_report(self.model, self._results, self._entrants).to_html()
+
+    def save(
+        self, folder: str | os.PathLike[str] | None = None, *, overwrite: bool = False
+    ) -> Path:
+        """Write report.html, results.json and the agents, and return the folder that holds them.
+
+        By default it is a new one under runs/. Another run's files are replaced only on request.
+        """
+        names = file_names(self._results["agent"], [agent.seed for agent in self.agents])
+        return self.write_to(
+            OutputFolder(folder, self.model.title, overwrite=overwrite, names=names)
+        )
+
+    def write_to(self, folder: OutputFolder) -> Path:
+        """Do as `save` does, in a folder that was checked earlier."""
+        files: dict[str, Content] = {RESULTS: to_json(self._results), REPORT: self.to_html()}
+        files |= {_agent_file(agent.name, agent.seed): agent.save for agent in self.agents}
+        return folder.write(files)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read results.json back, given the file or its folder."""
+        file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
+        try:
+            results = json.loads(file.read_bytes())
+            if (version := results["format_version"]) != FORMAT_VERSION:
+                raise InputError(
+                    f"format_version: this qenv reads version {FORMAT_VERSION}, got {version!r}"
+                )
+            comparison = cls(results)
+            repr(comparison)  # Reads every field that is shown, so a damaged file fails here.
+        except OSError as error:
+            raise InputError(f"{file}: cannot be read: {error.strerror}") from None
+        except QenvError as error:
+            raise InputError(f"{file}: {error}") from None
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            raise InputError(f"{file}: is not the results.json of a comparison") from None
+        return comparison
+
+    def __repr__(self) -> str:
+        table = tables.main_table(self._results).to_text()
+        remarks = [*wording.warnings(self._results), *wording.notes(self._results)]
+        lines = [f"{self.model.title}: {self.verdict}", "", table, *remarks]
+        return printable("\n".join(lines).rstrip())
+
+    def _repr_html_(self) -> str:
+        from qenv.experiments.report.page import render_blocks
+
+        warnings = [Note(text, warning=True) for text in wording.warnings(self._results)]
+        table, notes = tables.main_table(self._results), map(Note, wording.notes(self._results))
+        return render_blocks([f"{self.model.title}: {self.verdict}", *warnings, table, *notes])
+
+
+def file_names(agent: str | None, seeds: Sequence[int]) -> list[str]:
+    """Return the names of the files that a comparison writes."""
+    return [RESULTS, REPORT, *(_agent_file(agent, seed) for seed in seeds if agent)]
+
+
+def _agent_file(name: str, seed: int) -> str:
+    return f"{name}-seed{seed}.npz"

@@ -1,0 +1,194 @@
+"""A comparison in words: each row's label, the verdict, and the remarks under it."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
+from statistics import fmean
+from typing import Any
+
+from qenv.experiments.report.formats import format_gap, format_number, format_share
+from qenv.experiments.rows import NOTABLE_FALLBACK_SHARE, Row
+
+Results = Mapping[str, Any]
+"""What results.json holds."""
+
+_MAX_NAMED_IN_VERDICT = 2
+
+
+def labels(rows: Sequence[Row]) -> list[str]:
+    """Return a name for each row, with what it takes to tell it from the others."""
+    names = [PurePath(row["file"]).name if "file" in row else row["policy"] for row in rows]
+    uses = Counter(names)
+    longer = [
+        _qualified(name, row) if uses[name] > 1 else name
+        for name, row in zip(names, rows, strict=True)
+    ]
+    return [
+        f"{label} #{longer[: k + 1].count(label)}" if longer.count(label) > 1 else label
+        for k, label in enumerate(longer)
+    ]
+
+
+def _qualified(name: str, row: Row) -> str:
+    if row["role"] == "agent":
+        return f"{name}, seed {row['seed']}"
+    if "file" in row:
+        return row["file"]
+    return f"{name}({write_parameters(row)})" if row["parameters"] else name
+
+
+def write_parameters(row: Row) -> str:
+    """Return a row's parameters on one short line."""
+    written = ", ".join(f"{name}={_short(value)}" for name, value in row["parameters"].items())
+    return written if len(written) <= 100 else f"{written[:97]}..."
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_short, value))}]"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def write_limit(results: Results) -> str:
+    """Return the limit as an inequality."""
+    return f"{results['limit']['metric']} <= {results['limit']['value']:g}"
+
+
+def measure(results: Results) -> str:
+    """Return the field of a row that is minimised."""
+    return "objective" if results["limit"] else "cost"
+
+
+def best_baseline(results: Results) -> Row | None:
+    """Return the row that the others' differences are taken to, if they have any."""
+    named = (row for row in results["rows"] if row["policy"] == results["best_baseline"])
+    return next((row for row in named if row["role"] in ("baseline", "optimal")), None)
+
+
+def verdict(results: Results) -> str:
+    """Return the outcome in one sentence."""
+    if results["trace"] is None and results["status"] == "unstable":
+        return f"This system is unstable under every policy: {results['reason']}."
+    if results["trace"] is None and results["status"] == "infeasible":
+        return f"The limit is infeasible: {results['reason']}."
+    clauses = _clauses(results)
+    joined = ", and ".join([", ".join(clauses[:-1]), clauses[-1]] if clauses[1:] else clauses)
+    return f"{_opening(results)}{'; ' * bool(clauses)}{joined}."
+
+
+def _opening(results: Results) -> str:
+    limit, best = results["limit"] and write_limit(results), best_baseline(results)
+    if results["optimum"] is not None:
+        least = format_number(results["optimum"])
+        if limit:
+            return f"With {limit}, the optimum of the remaining cost is {least}"
+        return f"The optimum costs {least} per unit time"
+    setting = "No optimum is known, and"
+    if trace := results["trace"]:
+        setting = f"On the {trace['jobs']:,} jobs of {PurePath(trace['file']).name},"
+    if best is None:
+        return f"{setting} no baseline {f'keeps {limit}' if limit else 'has a finite cost to show'}"
+    name = "the scenario's optimal policy" if best["role"] == "optimal" else best["policy"]
+    value = f"{'a remaining' if limit else 'a'} cost of {format_number(best[measure(results)])}"
+    return f"{setting} the best baseline{f' with {limit}' if limit else ''} is {name}, at {value}"
+
+
+def _clauses(results: Results) -> list[str]:
+    rows = results["rows"]
+    labelled = list(zip(labels(rows), rows, strict=True))
+    agents = [row for row in rows if row["role"] == "agent"]
+    others = [pair for pair in labelled if pair[1]["role"] == "given"][:_MAX_NAMED_IN_VERDICT]
+    if results["optimum"] is not None:
+        others += [pair for pair in labelled if pair[1]["role"] == "baseline"][:1]
+    clauses = [f"{label} {_standing(results, row)}" for label, row in others]
+    return [_agents_clause(results, agents), *clauses] if agents else clauses
+
+
+def _agents_clause(results: Results, agents: Sequence[Row]) -> str:
+    name, excesses = agents[0]["policy"], [excess(results, row) for row in agents]
+    if len(agents) == 1:
+        return f"{name} {_standing(results, agents[0])}"
+    known = [value for value in excesses if value is not None]
+    if failures := sum(not row["stable"] for row in agents):
+        return f"{name} is not shown to be stable on {failures} of {len(agents)} seeds"
+    if not known:
+        return f"{name} is stable on all {len(agents)} seeds"
+    clause = (
+        f"{name} is {_above(fmean(known))} on average over {len(agents)} seeds"
+        f" ({format_gap(max(known))} at worst)"
+    )
+    if results["limit"]:
+        clause += f" and keeps the limit on {sum(row['keeps_limit'] for row in agents)} of them"
+    return clause
+
+
+def excess(results: Results, row: Row) -> float | None:
+    """Return how far the row is above the optimum, or else the best baseline, as a share."""
+    if results["optimum"] is not None:
+        return row["gap"]
+    best = best_baseline(results)
+    if best is None or row["difference"] is None or not best[measure(results)]:
+        return None
+    return row["difference"] / best[measure(results)]
+
+
+def _standing(results: Results, row: Row) -> str:
+    if not row["stable"]:
+        return "is unstable" if row["stable"] is False else "could not be shown to be stable"
+    share, interval = excess(results, row), row.get("difference_interval")
+    if share is None:
+        standing = f"costs {format_number(row[measure(results)])}"
+    elif interval and abs(row["difference"]) <= interval:
+        standing = f"cannot be told apart from it ({format_gap(share)})"
+    else:
+        standing = "matches it" if abs(share) < 5e-5 else f"is {_above(share)}"
+    if not results["limit"]:
+        return standing
+    if row["keeps_limit"]:
+        return f"{standing} within the limit"
+    return f"{standing} but {format_share(overshoot(results, row))} over the limit"
+
+
+def overshoot(results: Results, row: Row) -> float:
+    """Return the share by which a stable row passes the limit."""
+    return row["limited_value"] / results["limit"]["value"] - 1
+
+
+def _above(share: float) -> str:
+    return f"{format_gap(abs(share))[1:]} {'below' if share <= -5e-5 else 'above'} it"
+
+
+def warnings(results: Results) -> list[str]:
+    """Return what a reader must not miss."""
+    rows = results["rows"]
+    found = [
+        fallback_warning(label, row["fallback"], row["fallback_share"])
+        for label, row in zip(labels(rows), rows, strict=True)
+        if (row.get("fallback_share") or 0) > NOTABLE_FALLBACK_SHARE
+    ]
+    if results["trace"] and results["status"] in ("unstable", "infeasible"):
+        found.append(
+            f"The log ends, so its costs are finite. In the scenario, {results['reason']}."
+        )
+    return found
+
+
+def fallback_warning(label: str, rule: str, share: float) -> str:
+    """Say that a rule, and not what was learned, acts for a notable share of the time."""
+    return f"{label} leaves {format_share(share)} of the time to a fallback rule. {rule}"
+
+
+def notes(results: Results) -> list[str]:
+    """Return the lesser remarks: why something is missing, and how the log was read."""
+    found, rows = [], results["rows"]
+    if results["trace"]:
+        found.append(f"Classes in the log: {results['trace']['mapping']}.")
+    elif results["status"] == "unknown":
+        found.append(f"No optimum is known: {results['reason']}.")
+    if results["status"] != "unstable":
+        found += [
+            f"{label} is {'unstable' if row['stable'] is False else 'undecided'}: {row['reason']}."
+            for label, row in zip(labels(rows), rows, strict=True)
+            if not row["stable"] and "reason" in row
+        ]
+    return found + results["notes"]
