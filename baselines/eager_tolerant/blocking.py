@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qenv.arrays import Floats
-from qenv.baselines.eager_tolerant.arguments import checked
+from qenv.baselines.arguments import checked
 from qenv.eager_tolerant.model import EAGER, EagerTolerantModel, SubPolicy
 from qenv.errors import InputError
 from qenv.model import Rate

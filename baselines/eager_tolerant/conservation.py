@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from qenv.arrays import Floats
-from qenv.baselines.eager_tolerant.arguments import checked
+from qenv.baselines.arguments import checked
 from qenv.baselines.eager_tolerant.blocking import TIE, birth_death_law
 from qenv.errors import InputError, NotApplicableError
 from qenv.model import Rate

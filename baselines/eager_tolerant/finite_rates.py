@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from qenv.baselines.eager_tolerant.arguments import checked
+from qenv.baselines.arguments import checked
 from qenv.baselines.eager_tolerant.blocking import TIE, SubPolicyLike
 from qenv.baselines.eager_tolerant.phases import MAX_PHASES, EagerPhases, times_before_exit
 from qenv.eager_tolerant.model import MAX_PLACES, SubPolicy

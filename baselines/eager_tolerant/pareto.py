@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field
 
 from qenv.arrays import Array, Floats
-from qenv.baselines.eager_tolerant.arguments import checked
+from qenv.baselines.arguments import checked
 from qenv.baselines.eager_tolerant.blocking import TIE
 from qenv.baselines.eager_tolerant.conservation import LimitQueue, Performance
 from qenv.errors import InputError, TooLargeError

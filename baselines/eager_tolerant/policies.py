@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from qenv.arrays import Array
-from qenv.baselines.eager_tolerant.arguments import load_system
+from qenv.baselines.arguments import load_system
 from qenv.baselines.eager_tolerant.blocking import TIE, extreme_actions, menu_blocking
 from qenv.baselines.eager_tolerant.pareto import MAX_LEVEL, cheapest_level
 from qenv.baselines.eager_tolerant.scores import drains, exact_score, limit_score, mean_limit_queue
@@ -25,6 +25,8 @@ class TablePolicy(Policy):
 
     If `off_menu` is given, the highest action stands for that sub-policy, which `equip` appends.
     """
+
+    ignores_phase = True
 
     def __init__(
         self,

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from qenv.arrays import Array, Floats
-from qenv.baselines.eager_tolerant.arguments import checked
+from qenv.baselines.arguments import checked
 from qenv.baselines.eager_tolerant.conservation import LimitQueue
 from qenv.baselines.eager_tolerant.pareto import Corners, limit_queue, threshold_corners
 from qenv.model import Rate

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qenv.arrays import Floats
-from qenv.baselines.eager_tolerant.arguments import require_poisson_arrivals
+from qenv.baselines.arguments import require_poisson_arrivals
 from qenv.baselines.eager_tolerant.blocking import TIE, blocking_of, menu_blocking
 from qenv.baselines.eager_tolerant.conservation import LimitQueue
 from qenv.baselines.eager_tolerant.finite_rates import lps_static_sojourn

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from qenv.baselines.eager_tolerant.arguments import checked
+from qenv.baselines.arguments import checked
 from qenv.baselines.eager_tolerant.blocking import TIE
 from qenv.baselines.eager_tolerant.pareto import (
     INFEASIBLE,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qenv.arrays import Floats
-from qenv.baselines.eager_tolerant.arguments import checked, require_poisson_arrivals
+from qenv.baselines.arguments import checked, require_poisson_arrivals
 from qenv.baselines.polling.quantities import Queues
 from qenv.errors import NotApplicableError
 from qenv.model import Rate

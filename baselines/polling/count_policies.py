@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from qenv.arrays import Array, Floats
-from qenv.baselines.eager_tolerant.arguments import require_poisson_arrivals
+from qenv.baselines.arguments import require_poisson_arrivals
 from qenv.baselines.policy import Policy
 from qenv.baselines.polling.classical import exhaustive_cycling_waits
 from qenv.baselines.polling.fluid import exhaustive_waits

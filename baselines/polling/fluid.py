@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qenv.arrays import Floats
-from qenv.baselines.eager_tolerant.arguments import checked, require_steady_rates
+from qenv.baselines.arguments import checked, require_steady_rates
 from qenv.baselines.polling.quantities import TIE, AnyScenario, Pair, Queues, Ratio, as_pair
 from qenv.baselines.score import Kind, Score
 from qenv.scenarios import Scenario

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qenv.baselines.eager_tolerant.arguments import checked
+from qenv.baselines.arguments import checked
 from qenv.baselines.polling.fluid import fluid_queues
 from qenv.baselines.polling.quantities import TIE, AnyScenario, QueueIndex, Queues, as_pair
 from qenv.scenarios import Scenario

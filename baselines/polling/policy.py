@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qenv.arrays import Floats
-from qenv.baselines.eager_tolerant.arguments import load_system
+from qenv.baselines.arguments import load_system
 from qenv.baselines.policy import Policy
 from qenv.baselines.polling.classical import require_classical
 from qenv.baselines.polling.fluid import fluid_queues, fluid_score
@@ -21,6 +21,8 @@ _ROUNDING = 16 * float(np.finfo(float).eps)
 
 class PollingPolicy(Policy):
     """A polling policy that is stable when its switching fits in the time that service leaves."""
+
+    ignores_phase = True
 
     def equip(self, model: Model) -> Model:
         return load_system(model, PollingModel)

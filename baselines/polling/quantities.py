@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from qenv.arrays import Floats
-from qenv.baselines.eager_tolerant.arguments import load_system
+from qenv.baselines.arguments import load_system
 from qenv.polling.model import PollingModel
 from qenv.scenarios import Scenario
 from qenv.validation import Count

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from qenv.baselines.eager_tolerant.arguments import checked
+from qenv.baselines.arguments import checked
 from qenv.baselines.polling.quantities import Pair, Queues
 from qenv.errors import NotApplicableError
 from qenv.model import Rate

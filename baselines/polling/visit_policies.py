@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from qenv.arrays import Array, Floats
-from qenv.baselines.eager_tolerant.arguments import require_poisson_arrivals
+from qenv.baselines.arguments import require_poisson_arrivals
 from qenv.baselines.policy import Policy
 from qenv.baselines.polling.classical import gated_waits
 from qenv.baselines.polling.fluid import beta_waits
