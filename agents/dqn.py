@@ -4,36 +4,20 @@ from typing import Any
 
 import torch
 from stable_baselines3 import DQN
-from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
-from torch import nn
 
 from qenv.agents.agent import Agent
 from qenv.agents.learned import Network
 from qenv.agents.library import copy_network
-from qenv.agents.off_policy import Recipe, train_off_policy
+from qenv.agents.off_policy import DuelingHead, Recipe, train_off_policy
 from qenv.arrays import Array
 from qenv.model import Model
-
-_ADVANTAGE_SCALE = 0.05
-
-
-class _DuelingHead(nn.Module):
-    """A state's value plus small advantages: one action changes the long-run cost very little."""
-
-    def __init__(self, advantages: nn.Linear) -> None:
-        super().__init__()
-        self.advantages, self.value = advantages, nn.Linear(advantages.in_features, 1)
-
-    def forward(self, hidden: torch.Tensor) -> torch.Tensor:
-        advantages = _ADVANTAGE_SCALE * self.advantages(hidden)
-        return self.value(hidden) + advantages - advantages.mean(dim=1, keepdim=True)
 
 
 class _DuelingPolicy(DQNPolicy):
     def make_q_net(self) -> QNetwork:
         network: Any = super().make_q_net()
-        network.q_net[-1] = _DuelingHead(network.q_net[-1])
+        network.q_net[-1] = DuelingHead(network.q_net[-1])
         return network
 
 
@@ -62,15 +46,8 @@ _RECIPE = Recipe(
     algorithm=_RowwiseDQN,
     policy=_DuelingPolicy,
     actions="discrete",
-    usual_steps=2_500_000,
-    defaults={
-        "learning_rate": LinearSchedule(3e-3, 0.0, 1.0),
-        "batch_size": 1024,
-        "train_freq": 1,
-        "target_update_interval": 2048,
-        "exploration_final_eps": 0.2,
-        "policy_kwargs": {"net_arch": [64, 64], "optimizer_kwargs": {"fused": True}},
-    },
+    usual_steps=3_500_000,
+    defaults={"train_freq": 1, "target_update_interval": 2048, "exploration_final_eps": 0.2},
     copy_actor=_copy_actor,
 )
 

@@ -70,7 +70,7 @@ class _Follower(BaseCallback):
 def copy_network(
     policy: Any, modules: Iterable[nn.Module], features: FeatureName, output: Output = "greedy"
 ) -> Network:
-    """Copy the `modules` that choose `policy`'s action, or refuse what a saved agent cannot hold."""
+    """Copy the `modules` that choose `policy`'s action, or refuse what an agent cannot hold."""
     modules, activation = list(modules), _ACTIVATIONS.get(policy.activation_fn)
     is_plain = all(type(module) in (nn.Linear, policy.activation_fn) for module in modules)
     if not (activation and is_plain and policy.features_extractor_class is FlattenExtractor):

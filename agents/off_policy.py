@@ -9,6 +9,8 @@ import torch
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
+from stable_baselines3.common.utils import LinearSchedule
+from torch import nn
 
 from qenv.agents.agent import Agent
 from qenv.agents.isolation import isolated
@@ -28,7 +30,8 @@ from qenv.shaping import CostRate
 from qenv.wrappers import VectorLogFeatures
 
 GAMMA = 0.995
-_WORK_PER_STEP = 20.0
+_WORK_PER_STEP = 12.0
+_ADVANTAGE_SCALE = 0.05
 _VALUE_STEPS = 50
 """A value is measured in the cost of about this many steps, so that it is of order one."""
 
@@ -82,6 +85,18 @@ class TimedReplayBuffer(ReplayBuffer):
 
 def _column(values: Array) -> torch.Tensor:
     return torch.from_numpy(values.astype(np.float32)[:, np.newaxis])
+
+
+class DuelingHead(nn.Module):
+    """A state's value plus small advantages: one action changes the long-run cost very little."""
+
+    def __init__(self, advantages: Any) -> None:
+        super().__init__()
+        self.advantages, self.value = advantages, nn.Linear(advantages.in_features, 1)
+
+    def forward(self, hidden: torch.Tensor) -> torch.Tensor:
+        advantages = _ADVANTAGE_SCALE * self.advantages(hidden)
+        return self.value(hidden) + advantages - advantages.mean(dim=1, keepdim=True)
 
 
 class Recipe(NamedTuple):
@@ -140,6 +155,8 @@ def train_off_policy(
 
 
 def _merge(defaults: Options, options: Options) -> Options:
-    # The library writes into policy_kwargs, so it gets a copy.
-    network = {**defaults["policy_kwargs"], **(options.get("policy_kwargs") or {})}
-    return {**defaults, **options, "policy_kwargs": network}
+    network = {"net_arch": [64, 64], **(options.get("policy_kwargs") or {})}
+    if "optimizer_class" not in network:
+        network.setdefault("optimizer_kwargs", {"fused": True})
+    shared = {"learning_rate": LinearSchedule(3e-3, 0.0, 1.0), "batch_size": 1024}
+    return {**shared, **defaults, **options, "policy_kwargs": network}

@@ -2,15 +2,49 @@
 
 from typing import Any
 
+import torch
 from stable_baselines3 import SAC
-from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.torch_layers import create_mlp
+from stable_baselines3.sac.policies import SACPolicy
+from torch import nn
 
 from qenv.agents.agent import Agent
 from qenv.agents.learned import Network
 from qenv.agents.library import copy_network
-from qenv.agents.off_policy import Recipe, train_off_policy
+from qenv.agents.off_policy import DuelingHead, Recipe, train_off_policy
 from qenv.errors import NotApplicableError
 from qenv.model import Model
+
+
+class _SharingCritic(nn.Module):
+    """Values each class, and averages by the shares of the server that the weights give them.
+
+    A plain critic has to find this shape in the noise, and in this budget it does not.
+    """
+
+    def __init__(self, features: int, classes: int, **network: Any) -> None:
+        super().__init__()
+        *hidden, last = create_mlp(features, classes, **network)
+        self.class_values = nn.Sequential(*hidden, DuelingHead(last))
+        self._widths = [features, classes]
+
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        features, actions = inputs.split(self._widths, dim=1)
+        jobs = features[:, : actions.shape[1]].expm1()
+        claims = (actions + 1) * jobs + 1e-3 * jobs + 1e-6
+        shares = claims / claims.sum(dim=1, keepdim=True)
+        return (shares * self.class_values(features)).sum(dim=1, keepdim=True)
+
+
+class _SharingPolicy(SACPolicy):
+    def make_critic(self, features_extractor: Any = None) -> Any:
+        critic: Any = super().make_critic(features_extractor)
+        sizes = critic.features_extractor.features_dim, critic.action_space.shape[0]
+        network = {key: self.critic_kwargs[key] for key in ("net_arch", "activation_fn")}
+        for index in range(critic.n_critics):
+            critic.q_networks[index] = _SharingCritic(*sizes, **network)
+            critic.add_module(f"qf{index}", critic.q_networks[index])
+        return critic
 
 
 def _copy_actor(policy: Any) -> Network:
@@ -20,16 +54,10 @@ def _copy_actor(policy: Any) -> Network:
 _RECIPE = Recipe(
     name="sac",
     algorithm=SAC,
-    policy="MlpPolicy",
+    policy=_SharingPolicy,
     actions="weights",
-    usual_steps=700_000,
-    defaults={
-        "learning_rate": LinearSchedule(3e-3, 0.0, 1.0),
-        "batch_size": 512,
-        "tau": 0.2,
-        "ent_coef": 1e-4,
-        "policy_kwargs": {"net_arch": [64, 64], "optimizer_kwargs": {"fused": True}},
-    },
+    usual_steps=1_800_000,
+    defaults={"tau": 0.2, "ent_coef": 2e-4},
     copy_actor=_copy_actor,
 )
 
