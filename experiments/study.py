@@ -1,0 +1,234 @@
+"""Study files: what a sweep runs, read and checked in full before anything does."""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import BeforeValidator, Field, JsonValue, ValidationError, field_validator
+
+from qenv.agents.training import MAX_SEED
+from qenv.baselines.scoring import DEFAULT_JOBS, METHODS, MIN_JOBS
+from qenv.errors import InputError, QenvError, TooLargeError, describe_unknown
+from qenv.experiments.running.portable import PortablePolicy
+from qenv.experiments.running.runs import Case, Steps, Training
+from qenv.experiments.study_grid import (
+    Axis,
+    Settings,
+    count_points,
+    describe_settings,
+    list_points,
+    model_at,
+    read_axes,
+)
+from qenv.model import Model
+from qenv.scenarios import list_scenarios, load_scenario
+from qenv.scenarios.parsing import read_fields
+from qenv.text import name_after_file, quote
+from qenv.validation import Count, Value, describe_invalid
+
+STUDY_FORMAT_VERSION = 1
+MAX_RUNS = 100_000
+
+StudyLike = str | os.PathLike[str] | Mapping[str, Any]
+
+_OneOrMore = BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given])
+_Seed = Annotated[Count, Field(le=MAX_SEED)]
+
+
+class StudyFile(Value):
+    """The fields of a study file."""
+
+    name: str = "study"
+    description: str = ""
+    scenarios: Annotated[tuple[Any, ...], _OneOrMore, Field(min_length=1)]
+    policies: Annotated[tuple[Any, ...], _OneOrMore] = ()
+    agents: Annotated[tuple[Training, ...], _OneOrMore] = ()
+    seeds: Annotated[tuple[_Seed, ...], Field(min_length=1)] = (0,)
+    steps: Steps | None = None
+    method: str | None = None
+    jobs: Annotated[Count, Field(ge=MIN_JOBS)] = DEFAULT_JOBS
+    grid: dict[str, JsonValue] = Field(default_factory=dict)
+    together: Annotated[tuple[dict[str, JsonValue], ...], _OneOrMore] = ()
+
+    @field_validator("seeds", mode="before")
+    @classmethod
+    def _count_up_to_a_number(cls, given: Any) -> Any:
+        if isinstance(given, list | tuple | range):
+            return given
+        if type(given) not in (int, float) or not 1 <= given <= MAX_RUNS or given % 1:
+            raise ValueError(f"should be a list, or a count from 1 to {MAX_RUNS:,}, got {given!r}")
+        return range(int(given))
+
+    @field_validator("method")
+    @classmethod
+    def _require_a_method(cls, method: str | None) -> str | None:
+        if method is not None and method not in METHODS:
+            raise ValueError(describe_unknown("method", method, METHODS))
+        return method
+
+
+class Point(NamedTuple):
+    """One scenario at one point of the grid, with what runs there."""
+
+    case: Case
+    settings: Settings
+    entrants: Sequence[PortablePolicy | Training]
+
+
+@dataclass(frozen=True)
+class Study:
+    """A checked study."""
+
+    file: StudyFile
+    scenarios: Sequence[Model]
+    axes: Sequence[Axis]
+    policies: Sequence[PortablePolicy]
+    points: Sequence[Point]
+
+    @property
+    def grid_fields(self) -> list[str]:
+        return [path for axis in self.axes for path in axis.values]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the study as plain data, with its scenarios written out."""
+        written = self.file.model_dump(exclude={"scenarios", "policies"}, exclude_none=True)
+        return {
+            "format_version": STUDY_FORMAT_VERSION,
+            **written,
+            "scenarios": [model.to_dict() for model in self.scenarios],
+            "policies": [policy.label for policy in self.policies],
+        }
+
+
+def load_study(study: StudyLike) -> Study:
+    """Return the study in a TOML or JSON file, or in a mapping. Paths start from its folder."""
+    if isinstance(study, Mapping):
+        return _build(dict(study), Path())
+    if not isinstance(study, str | os.PathLike):
+        raise InputError(f"a study is a path or a mapping, got {study!r:.60}")
+    path = Path(study)
+    try:
+        return _build({"name": name_after_file(path), **read_fields(path)}, path.parent)
+    except QenvError as error:
+        raise type(error)(f"{study}: {error}") from None
+
+
+def _build(fields: dict[str, Any], folder: Path) -> Study:
+    file = _read(fields)
+    axes = read_axes(file.grid, file.together)
+    _check_size(file, axes)
+    scenarios = [_load_base(given, folder, k) for k, given in enumerate(file.scenarios)]
+    policies = [_load_policy(given, folder) for given in file.policies]
+    agents = [
+        agent.model_copy(update={"steps": agent.steps or file.steps}) for agent in file.agents
+    ]
+    refuse_repeats("scenarios", (model.title for model in scenarios))
+    refuse_repeats("policies", (policy.label for policy in policies))
+    refuse_repeats("agents", (agent.label for agent in agents))
+    refuse_repeats("seeds", map(str, file.seeds))
+    points, systems = [], {model.system for model in scenarios}
+    for base in scenarios:
+        entrants = [*agents, *(p for p in policies if not _is_for_another(p, base, systems))]
+        if not entrants:
+            raise InputError(f"policies: none is for {base.title}, a {base.system} scenario")
+        points += [Point(_case_at(base, at), at, entrants) for at in list_points(axes)]
+    _check_policies(points)
+    return Study(file, scenarios, axes, policies, points)
+
+
+def _read(fields: dict[str, Any]) -> StudyFile:
+    version = fields.pop("format_version", STUDY_FORMAT_VERSION)
+    if isinstance(version, bool) or version != STUDY_FORMAT_VERSION:
+        raise InputError(
+            f"format_version: this qenv reads version {STUDY_FORMAT_VERSION}, got {version!r}"
+        )
+    if "system" in fields:
+        raise InputError("is a scenario, not a study; name it among a study's `scenarios`")
+    _refuse_misplaced_fields(fields)
+    try:
+        file = StudyFile.model_validate(fields)
+    except ValidationError as error:
+        raise InputError(describe_invalid(error)) from None
+    if not file.policies and not file.agents:
+        raise InputError("needs `policies` or `agents` to run")
+    return file
+
+
+def _refuse_misplaced_fields(fields: Mapping[str, Any]) -> None:
+    """In TOML, a line below a table's heading belongs to that table, which is easily missed."""
+    together = fields.get("together")
+    for table in (fields.get("grid"), *(together if isinstance(together, list) else [together])):
+        for name in table if isinstance(table, dict) else ():
+            if name in StudyFile.model_fields and name not in Model.model_fields:
+                raise InputError(f"{name}: is inside the grid; move it above the first [heading]")
+
+
+def _check_size(file: StudyFile, axes: Sequence[Axis]) -> None:
+    sizes = {
+        "scenarios": len(file.scenarios),
+        "points of the grid": count_points(axes),
+        "policies and agents": len(file.policies) + len(file.agents),
+        "seeds": len(file.seeds),
+    }
+    if (runs := math.prod(sizes.values())) > MAX_RUNS:
+        factors = " x ".join(f"{size:,} {what}" for what, size in sizes.items() if size > 1)
+        raise TooLargeError(f"has {runs:,} runs ({factors}); the limit is {MAX_RUNS:,}")
+
+
+def refuse_repeats(place: str, names: Iterable[str]) -> None:
+    """Refuse two entries of one name, whose rows could not be told apart."""
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(f"{place}: {quote(name)} is given twice")
+
+
+def _load_base(given: Any, folder: Path, index: int) -> Model:
+    if isinstance(given, str) and given not in list_scenarios():
+        is_path = Path(given).suffix or os.path.lexists(folder / given)
+        given = folder / given if is_path else given
+    try:
+        return load_scenario(given)
+    except QenvError as error:
+        raise type(error)(f"scenarios[{index}]: {error}") from None
+
+
+def _load_policy(given: Any, folder: Path) -> PortablePolicy:
+    if isinstance(given, dict) and "name" not in given:
+        raise InputError(f"policies: a table needs a `name`, got {given!r:.60}")
+    return PortablePolicy.of(given, folder)
+
+
+def _is_for_another(policy: PortablePolicy, base: Model, systems: set[str]) -> bool:
+    """Whether this is a named policy that the study holds for its scenarios of other systems."""
+    return base.system not in policy.systems and bool(systems.intersection(policy.systems))
+
+
+def _case_at(base: Model, settings: Settings) -> Case:
+    label = f"{base.title} at {describe_settings(settings):.200}" if settings else base.title
+    try:
+        return Case(model_at(base, settings), label)
+    except InputError as error:
+        lists = (path for path in settings if isinstance(getattr(base, path, None), tuple))
+        path = next((path for path in lists if not isinstance(settings[path], list)), None)
+        hint = f'; each value of {path} is a whole list, or else vary "{path}[0]"' if path else ""
+        raise InputError(f"{label}: {error}{hint}") from None
+
+
+def _check_policies(points: Sequence[Point]) -> None:
+    """Try each policy once for each set of spaces, which is what decides whether it fits."""
+    tried = set()
+    for case, _, entrants in points:
+        model = case.model
+        spaces = model.system, model.observation_names(), model.count_limits, model.takes_weights
+        for entrant in entrants:
+            trial = entrant.label, spaces, len(model.action_names)
+            if isinstance(entrant, PortablePolicy) and trial not in tried:
+                tried.add(trial)
+                try:
+                    entrant.check(model)
+                except QenvError as error:
+                    raise InputError(f"policies: on {case.label}: {error}") from None
