@@ -34,7 +34,7 @@ class EagerTolerantChains(Chains):
 
     model: EagerTolerantModel
     tolerance = 1e-8
-    first_limits = (48,)
+    first_limits, least_limits = (48,), (96,)
 
     def __init__(self, model: EagerTolerantModel, policy: Policy | None = None) -> None:
         super().__init__(model)
@@ -46,7 +46,7 @@ class EagerTolerantChains(Chains):
         # A step that lasts until a tolerant change can end with any count of eager jobs.
         row_length = 4 if model.decide_at == "every-event" else 2 * self._phases
         self._level_transitions = len(model.sub_policies) * self._phases * row_length
-        self.require_room((2 * self.first_limits[0],))
+        self.require_room(self.least_limits)
         affordable = min(_PROBE_TRANSITIONS // self._level_transitions, 200_000 // self._phases)
         widest = int(np.clip(affordable, 192, _PROBE_LEVELS[1]))
         self.probe_limits = ((min(_PROBE_LEVELS[0], widest // 2),), (widest,))

@@ -88,6 +88,8 @@ class Chains(ABC):
     tolerance: float
     """The relative error at which the box stops growing."""
     first_limits: Limits
+    least_limits: Limits
+    """A box that even a good policy is expected to need, so that refusal can come at once."""
     probe_limits: tuple[Limits, ...] = ()
     """The growing boxes on which to look for instability. Empty if every policy is stable."""
 

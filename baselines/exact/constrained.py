@@ -16,7 +16,6 @@ from qenv.baselines.exact.growth import settle
 from qenv.baselines.exact.iteration import BoxOptimum, Optimiser
 from qenv.baselines.limits import Limit
 
-_BUDGET = 4_000_000
 _PRICE_RANGE = 1e8
 """How far the price is moved either way before the limit counts as slack, or out of reach."""
 _MAX_CHORDS = 40
@@ -50,7 +49,7 @@ class _PriceSearch:
     def __init__(self, chains: Chains, limit: Limit) -> None:
         self.chains, self.limit = chains, limit
         self.answers: list[_BoxAnswer] = []
-        self._optimiser = Optimiser(chains, _BUDGET)
+        self._optimiser = Optimiser(chains)
         self._objective = limit.objective_weights(chains.model)
         # Parts are counts of jobs or shares, so equal weights are a start in any units.
         self._usual_price = self._price = float(self._objective.max())
@@ -106,7 +105,7 @@ class _PriceSearch:
         return float(best.occupation.parts[self.limit.part] - self.limit.part_bound)
 
     def _give_up_if_out_of_reach(self, before: _BoxAnswer, last: _BoxAnswer) -> None:
-        """A longer queue elsewhere can lower the part, by less each time: as one over the length."""
+        """A longer queue elsewhere can lower the part, but only by about one over its length."""
         if before.keeps_limit or last.keeps_limit:
             return
         least = last.occupation.parts[self.limit.part]

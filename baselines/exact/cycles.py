@@ -12,12 +12,15 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from qenv.arrays import Floats, Ints
-from qenv.baselines.exact.chain import Chain
+from qenv.baselines.exact.chain import Chain, Chains, Limits
 from qenv.baselines.exact.linear import eliminate, iterate
 from qenv.baselines.exact.multigrid import approximate_inverse
+from qenv.baselines.policy import Policy
 from qenv.errors import TooLargeError
 
 _MAX_ANCHORS = 5
+_RARE = 50
+"""The first anchor moves to a state that is visited this many times as often."""
 _LEAK = 1e-15
 """Keeps the equations regular where a region holds the chain for longer than floats can tell."""
 _SMALLEST = 1e-280
@@ -61,7 +64,7 @@ class Cycles:
         self.states = self._nodes[self._nodes < chain.size]
         self.is_direct = chain.grid is None and (not activities or activities.is_sketched_exactly)
         self.precision = 1e-13 if self.is_direct else 1e-10 if chain.grid is None else 1e-8
-        self._cut_at([anchor])
+        self._cut_at([anchor if anchor in self.states else 0])
         self._anchor_wells(keep_one=everywhere)
 
     def per_step(self, by_action: Floats) -> Floats:
@@ -133,7 +136,7 @@ class Cycles:
         """
         depth = 1e6 if self.is_direct else 300
         well, visits = self._most_visited(self.anchors[0])
-        if visits > depth:
+        if visits > _RARE:
             self._cut_at([well])
         for _ in range(_MAX_ANCHORS - 1):
             steps = np.abs(self._sketch_solve(np.ones(self.chain.size)))
@@ -164,6 +167,25 @@ class Cycles:
             if np.abs(_stationary_law(varied) - shares).max() > 1e-6:
                 raise TooLargeError("the policy moves between its regions too rarely to weigh them")
         return shares
+
+
+class Follower:
+    """Sets up one policy's equations on box after box, keeping the anchor that the last found."""
+
+    def __init__(self, chains: Chains, policy: Policy) -> None:
+        self.chains, self._policy = chains, policy
+        self._last: Cycles | None = None
+
+    def on(self, limits: Limits) -> Cycles:
+        chain, last = self.chains.build(limits), self._last
+        anchor = same_state(last.chain, last.anchors[0], chain) if last else 0
+        self._last = Cycles(chain, self.chains.lotteries(chain, self._policy), anchor)
+        return self._last
+
+
+def same_state(chain: Chain, state: int, other: Chain) -> int:
+    """Return the index in `other` of a state of `chain`, or that of the start if it has none."""
+    return int(np.argmax(np.all(other.observations == chain.observations[state], axis=1)))
 
 
 def _stationary_law(passages: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """The exact score of any policy that reads only what the chain holds."""
 
 from qenv.baselines.exact.chain import Chains, Limits, chains_for
-from qenv.baselines.exact.cycles import Cycles, Occupation
+from qenv.baselines.exact.cycles import Follower, Occupation
 from qenv.baselines.exact.estimates import Estimate
 from qenv.baselines.exact.growth import settle
 from qenv.baselines.exact.stability import Unstable, probe
@@ -31,27 +31,25 @@ def score_on_chain(model: Model, policy: Policy) -> Score:
 
 def estimate_policy(chains: Chains, policy: Policy) -> Estimate:
     """Return the long-run behaviour of `policy`, or raise `Unstable` or `Undecided`."""
-    analysed: dict[Limits, Occupation] = {}
+    follower = Follower(chains, policy)
 
     def analyse(limits: Limits) -> Occupation:
-        if limits not in analysed:
-            chain = chains.build(limits)
-            analysed[limits] = Cycles(chain, chains.lotteries(chain, policy)).occupation()
-        return analysed[limits]
+        return follower.on(limits).occupation()
 
     if reason := why_unstable(chains):
         raise Unstable(reason)
     is_stable = policy.is_stable(chains.model)
     if is_stable is False:
         raise Unstable(f"the policy {policy.name} fails its stability test")
+    # A model too large for any policy is refused here, and is not the policy's fault.
+    chains.require_room(chains.least_limits)
     if is_stable or not chains.probe_limits:
         return settle(chains, analyse)
-    # A model too large for any policy is refused here, and is not the policy's fault.
     chains.require_room(chains.probe_limits[0])
     try:
-        cycles = probe(chains, policy)
-        analysed[cycles.chain.limits] = cycles.occupation()
-        return settle(chains, analyse, second=cycles.chain.limits)
+        probed = probe(follower).occupation()
+        small = Follower(chains, policy).on(chains.first_limits).occupation()
+        return settle(chains, analyse, [small, probed])
     except TooLargeError as error:
         raise Undecided(f"stability is undecided: {error}") from None
 

@@ -18,8 +18,8 @@ from qenv.baselines.score import Score, flatten
 from qenv.errors import InputError, NotApplicableError, TooLargeError
 from qenv.scenarios import Scenario, load_scenario
 
-_BUDGET = 700_000
-_TOLERANCE = 2e-3
+_BUDGET = 600_000
+_TOLERANCE = 5e-3
 """Finer than a chart can show, and cheap enough for many points."""
 _SWEEP = (4, 1 / 4, 16, 1 / 16, 128, 1 / 128)
 """The factors by which the ratio of the two cost weights is moved from the model's own."""

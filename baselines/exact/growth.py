@@ -1,6 +1,6 @@
 """Growing the box until its edge no longer matters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,22 +17,22 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
 Analyse = Callable[[Limits], Occupation]
 
 
-def settle(chains: Chains, analyse: Analyse, second: Limits | None = None) -> Estimate:
+def settle(chains: Chains, analyse: Analyse, known: Sequence[Occupation] = ()) -> Estimate:
     """Analyse growing boxes until the error is within the tolerance of `chains`.
 
-    `second` is a box to try after the first. Raises `TooLargeError` if the size limit comes while
+    `known` holds boxes that are already analysed. Raises `TooLargeError` if the size limit comes while
     the error is still large.
     """
-    history = [analyse(chains.first_limits)]
+    history = list(known) or [analyse(chains.first_limits)]
     estimate = estimate_from(chains, history)
     while len(history) < 2 or estimate.relative_error > chains.tolerance:
         try:
-            history.append(analyse(second) if second else grow(chains, analyse, estimate))
+            history.append(grow(chains, analyse, estimate))
         except TooLargeError:
             if len(history) < 2 or estimate.relative_error > WORST_ERROR:
                 raise
             break
-        estimate, second = estimate_from(chains, history), None
+        estimate = estimate_from(chains, history)
     return estimate
 
 

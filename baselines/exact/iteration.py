@@ -7,11 +7,12 @@ import numpy as np
 
 from qenv.arrays import Array, Floats, Ints
 from qenv.baselines.exact.chain import Chain, Chains
-from qenv.baselines.exact.cycles import Cycles, Occupation
+from qenv.baselines.exact.cycles import Cycles, Occupation, same_state
 from qenv.baselines.exact.table import StateIndex
 from qenv.errors import TooLargeError
 
 _MAX_ROUNDS = 200
+_BUDGET = 3_000_000
 _DRAINING = 0.6
 """While a full box drains it is half full on average; the rest is a margin."""
 _TRUSTED_SHARE = 0.5
@@ -56,12 +57,14 @@ class Optimiser:
     `budget` limits the states evaluated over all rounds, and with them the time taken.
     """
 
-    def __init__(self, chains: Chains, budget: float = math.inf) -> None:
-        self.chains, self.budget = chains, budget
+    def __init__(self, chains: Chains) -> None:
+        self.chains, self.budget = chains, _BUDGET
         self.last: BoxOptimum | None = None
 
     def optimise(self, chain: Chain, weights: Floats) -> BoxOptimum:
         """Return the policy that minimises the parts of the cost under `weights`."""
+        if self.last is None:
+            self.chains.require_room(self.chains.least_limits)
         costs = step_costs(self.chains, chain, weights)
         actions, anchor = self._starting_point(chain)
         states, last_gain = np.arange(chain.size), math.inf
@@ -83,7 +86,7 @@ class Optimiser:
     def _spend(self, states: int) -> None:
         self.budget -= states
         if self.budget < 0:
-            raise TooLargeError("the best policy lets a queue grow too long for the solver")
+            raise TooLargeError("the queues of the best policy are too long for the solver")
 
     def _starting_point(self, chain: Chain) -> tuple[Ints, int]:
         chains, last = self.chains, self.last
@@ -98,8 +101,7 @@ class Optimiser:
         found = StateIndex(known).find(nearest)
         is_known = (found >= 0) & _is_trusted(chains, last.chain)[found]
         actions = np.where(is_known, last.actions[found], chains.safe_actions(chain.observations))
-        anchor = StateIndex(chain.observations).find(known[[last.anchor]])
-        return actions, max(int(anchor[0]), 0)
+        return actions, same_state(last.chain, last.anchor, chain)
 
 
 def step_costs(chains: Chains, chain: Chain, weights: Floats) -> Floats:

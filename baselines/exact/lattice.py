@@ -79,6 +79,15 @@ def jumps(targets: Ints, columns: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows)), (rows, targets[rows])), (len(targets), columns))
 
 
+def residual_work(model: Model) -> float:
+    """Return the mean work left of the job in service.
+
+    Divided by the spare capacity, it is the scale of the total work's tail in heavy traffic.
+    """
+    moments = np.array([job_class.service_shape.moment(2) for job_class in model.classes])
+    return float(model.mean_arrival_rates @ (model.mean_sizes**2 * moments) / 2)
+
+
 def require_finite_variance(shapes: Sequence[Shape]) -> None:
     """Refuse times whose variance, and with it the mean number of jobs, is infinite."""
     for shape in shapes:

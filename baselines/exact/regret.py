@@ -41,7 +41,7 @@ class Regret:
     """Decisions per unit time, times their disadvantage, over the optimal cost."""
     decision_rates: Floats
     chosen: Ints
-    """The policy's action; for a lottery or for weights, the one that it favours."""
+    """The policy's action; for a lottery or for weights, the one that loses most, if any does."""
     best: Ints
     """An optimal action: the chosen one, if that is among them."""
     gap: float
@@ -81,13 +81,14 @@ def regret(model: Model, policy: Policy) -> Regret:
     losses = np.where(np.abs(losses) <= _TIE * optimum.cost * chain.durations, 0, losses)
     rows = np.intersect1d(visited_states(occupation), chain.asked)
     observations, rates, losses = chain.observations[rows], rates[:, rows], losses[:, rows]
-    chosen, columns = rates.argmax(axis=0), np.arange(len(rows))
+    shortfalls, columns = rates * losses / optimum.cost, np.arange(len(rows))
+    chosen = np.where(shortfalls.max(axis=0) > 0, shortfalls.argmax(axis=0), rates.argmax(axis=0))
     best = optimum.policy(observations)
     on_menu = losses[: len(model.action_names)]
     best = np.where(losses[best, columns] > 0, on_menu.argmin(axis=0), best)
     return Regret(
         observations,
-        regrets=np.sum(rates * losses, axis=0) / optimum.cost,
+        regrets=shortfalls.sum(axis=0),
         decision_rates=rates.sum(axis=0),
         chosen=chosen,
         best=np.where(losses[chosen, columns] > 0, best, chosen),

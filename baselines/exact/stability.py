@@ -6,15 +6,12 @@ the work with which the chain leaves the box, before a cycle ends, exceeds on av
 which it began. Under a stable policy suspects vanish, or move outwards, as the box grows.
 """
 
-from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 
 from qenv.arrays import Array
-from qenv.baselines.exact.chain import Chains
-from qenv.baselines.exact.cycles import Cycles
-from qenv.baselines.policy import Policy
+from qenv.baselines.exact.cycles import Cycles, Follower
 from qenv.errors import TooLargeError
 
 _CORE = 0.75
@@ -26,54 +23,58 @@ class Unstable(Exception):
     """The policy lets a queue grow for ever; the message says where."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Suspects:
-    """Suspect states by observation, each with its work and its chance of leaving the box."""
-
-    states: dict[tuple[int, ...], tuple[float, float]]
-
-    @classmethod
-    def find(cls, cycles: Cycles, in_core: Array) -> Self:
-        chain = cycles.chain
-        exit_work = cycles.totals(cycles.per_step(chain.exit_work), _PRECISION)
-        one_job = chain.work[chain.work > 0].min()
-        found = np.flatnonzero(in_core & (exit_work > chain.work + one_job))
-        if len(found) == 0:
-            return cls({})
-        escapes = cycles.totals(cycles.per_step(chain.exits.sum(axis=2)), _PRECISION)
-        keys = map(tuple, chain.observations[found].tolist())
-        return cls(
-            dict(zip(keys, zip(chain.work[found], escapes[found], strict=True), strict=True))
-        )
-
-    def runaway_since(self, earlier: Self) -> tuple[int, ...] | None:
-        """Return the lowest suspect whose chance of escape a larger box has not lessened."""
-        lowest_before = min(work for work, _ in earlier.states.values())
-        if min(work for work, _ in self.states.values()) > 1.25 * lowest_before:
-            return None
-        lasting = [
-            (work, state)
-            for state, (work, escape) in self.states.items()
-            if state in earlier.states and escape > 0.98 * earlier.states[state][1]
-        ]
-        return min(lasting)[1] if lasting else None
+class _Suspect(NamedTuple):
+    work: float
+    escape: float
+    """The chance of leaving the box before the cycle ends."""
+    exit_work: float
 
 
-def probe(chains: Chains, policy: Policy) -> Cycles:
+_Suspects = dict[tuple[int, ...], _Suspect]
+
+
+def _find_suspects(cycles: Cycles, in_core: Array) -> _Suspects:
+    chain = cycles.chain
+    exit_work = cycles.totals(cycles.per_step(chain.exit_work), _PRECISION)
+    one_job = chain.work[chain.work > 0].min()
+    found = np.flatnonzero(in_core & (exit_work > chain.work + one_job))
+    if len(found) == 0:
+        return {}
+    escapes = cycles.totals(cycles.per_step(chain.exits.sum(axis=2)), _PRECISION)
+    states = map(tuple, chain.observations[found].tolist())
+    facts = map(_Suspect, chain.work[found], escapes[found], exit_work[found])
+    return dict(zip(states, facts, strict=True))
+
+
+def _lowest_runaway(before: _Suspects, now: _Suspects) -> tuple[int, ...] | None:
+    """Return the lowest suspect that escapes a larger box as surely, and with more work."""
+    if min(now.values()).work > 1.25 * min(before.values()).work:
+        return None
+    lasting = [
+        (suspect.work, state)
+        for state, suspect in now.items()
+        if state in before
+        and suspect.escape > 0.98 * before[state].escape
+        and suspect.exit_work > 1.3 * before[state].exit_work
+    ]
+    return min(lasting)[1] if lasting else None
+
+
+def probe(follower: Follower) -> Cycles:
     """Return the policy's equations on a box that shows it to be stable.
 
     Raises `Unstable`, or `TooLargeError` if the boxes run out before the question is settled.
     """
-    core, suspects, runaway = None, None, None
+    chains, core, runaway = follower.chains, None, None
+    suspects: _Suspects = {}
     for limits in chains.probe_limits:
-        chain = chains.build(limits)
-        cycles = Cycles(chain, chains.lotteries(chain, policy))
-        core = _CORE * chains.extents(chain).max(axis=0) if core is None else core
-        earlier = suspects
-        suspects = _Suspects.find(cycles, np.all(chains.extents(chain) <= core, axis=1))
-        if not suspects.states:
+        cycles = follower.on(limits)
+        extents = chains.extents(cycles.chain)
+        core = _CORE * extents.max(axis=0) if core is None else core
+        before, suspects = suspects, _find_suspects(cycles, np.all(extents <= core, axis=1))
+        if not suspects:
             return cycles
-        runaway = suspects.runaway_since(earlier) if earlier else None
+        runaway = _lowest_runaway(before, suspects) if before else None
     if runaway is None:
         raise TooLargeError("the queues drain too slowly, if at all, for the largest box to tell")
     where = zip(chains.model.count_names, runaway, strict=False)

@@ -17,6 +17,7 @@ from qenv.baselines.exact.lattice import (
     Lattice,
     jumps,
     require_finite_variance,
+    residual_work,
 )
 from qenv.baselines.policy import Policy
 from qenv.errors import NotApplicableError
@@ -42,13 +43,10 @@ class MulticlassChains(Chains):
         if model.preemptive and not all(shape.is_exponential for shape in model.service_shapes):
             raise NotApplicableError("jobs can be pre-empted and their sizes are not exponential")
         self._sizes, self._loads = model.mean_sizes, model.mean_arrival_rates * model.mean_sizes
-        moments = np.array([shape.moment(2) for shape in model.service_shapes])
-        self._residual_work = float(self._loads @ (self._sizes * moments) / 2)
+        self._residual_work = residual_work(model)
         self._indices = model.cost_weights / self._sizes
         self._order = np.argsort(-self._indices, kind="stable")
-        self.first_limits = self._box(_FIRST_DECAYS)
-        if policy is not None and not model.is_overloaded:
-            self.require_room(self._box(_NEEDED_DECAYS))
+        self.first_limits, self.least_limits = self._box(_FIRST_DECAYS), self._box(_NEEDED_DECAYS)
 
     def require_room(self, limits: Limits) -> None:
         self._lattice(limits)
@@ -148,7 +146,7 @@ class MulticlassChains(Chains):
 
 
 def _served_classes(cells: Ints) -> Ints:
-    """Return the class that each action serves in each cell: if it is empty, the lowest with jobs."""
+    """Return the class that each action serves in each cell: its own, or the lowest with jobs."""
     return np.where(cells.T > 0, np.arange(cells.shape[1])[:, np.newaxis], np.argmax(cells > 0, 1))
 
 

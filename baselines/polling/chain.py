@@ -14,12 +14,15 @@ from qenv.baselines.exact.lattice import (
     Lattice,
     jumps,
     require_finite_variance,
+    residual_work,
 )
 from qenv.baselines.policy import Policy
 from qenv.polling.model import POSITION, STAY, SWITCH, PollingModel, serve_exhaustively
 
 MAX_STATES = 400_000
 _PROBE_JOBS = 144
+_NEEDED_DECAYS = 12
+"""How many times the tail of the work must fall by e before the edge of the box."""
 
 
 class PollingChains(Chains):
@@ -39,8 +42,11 @@ class PollingChains(Chains):
             require_counts_only(policy)
         self._layer_count = 2 * (self._visit_cap + 1)
         rates, sizes = model.mean_arrival_rates, model.mean_sizes
-        cycle_time = sum(model.switch_times) / max(1 - model.load, 1e-12)
-        jobs = np.minimum(16 + 3 * rates * (1 - rates * sizes) * cycle_time, 1e9)
+        spare_capacity = max(1 - model.load, 1e-12)
+        cycle_time = sum(model.switch_times) / spare_capacity
+        jobs = 16 + 3 * rates * np.maximum(1 - rates * sizes, 0) * cycle_time
+        rare_work = _NEEDED_DECAYS * residual_work(model) / spare_capacity
+        self.least_limits = _box(model, jobs + 2 * rare_work * rates / model.load)
         self.first_limits = _box(model, jobs)
         probe = np.maximum(_PROBE_JOBS, 2 * jobs)
         self.probe_limits = (_box(model, probe), _box(model, 2 * probe))
@@ -113,7 +119,7 @@ class PollingChains(Chains):
 def _box(model: PollingModel, jobs: Array) -> Limits:
     """Return the box that holds either queue's `jobs`, but not the work of both."""
     work = np.max(jobs * model.mean_sizes) / model.mean_sizes.max()
-    return tuple(math.ceil(limit - 1e-9) for limit in (*jobs, work))
+    return tuple(math.ceil(min(limit, 1e9) - 1e-9) for limit in (*jobs, work))
 
 
 CHAINS = PollingChains
