@@ -1,0 +1,1 @@
+"""`qenv bench`: our speed beside other simulators, as ratios within one run."""

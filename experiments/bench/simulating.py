@@ -1,0 +1,91 @@
+"""Races of the simulator: beside Ciw, beside SimPy, and beside its own random draws."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qenv.baselines.score import Score
+from qenv.baselines.scoring import DEFAULT_JOBS, MIN_JOBS, evaluate
+from qenv.baselines.simulation.estimation import WARM_UP_SHARE
+from qenv.experiments.bench.peers import exhaustive_waits_in_simpy, waits_in_ciw
+from qenv.experiments.bench.timing import Effort, Race, Trial, medians, seconds
+from qenv.kernel.jit import entry_point
+from qenv.kernel.streams import Stream, draw_exponential
+from qenv.model import Model
+from qenv.scenarios import load_scenario
+
+PRIORITY_QUEUE = {
+    "system": "multiclass",
+    "arrival_rates": [0.3, 0.2],
+    "service_rates": [1.5, 0.5],
+}
+PRIORITY = {"name": "priority", "order": [0, 1]}
+Peer = Callable[[int, int], list[float]]
+"""Takes a number of jobs and a seed, and returns each class's mean wait."""
+
+
+def beside_ciw(effort: Effort) -> Iterator[Race]:
+    """Simulate a two-class priority queue."""
+    model: Any = load_scenario(PRIORITY_QUEUE)
+    peer = partial(waits_in_ciw, model, PRIORITY["order"])
+    yield _race("two-class priority queue", "Ciw", model, PRIORITY, peer, 200, effort)
+
+
+def beside_simpy(effort: Effort) -> Iterator[Race]:
+    """Simulate exhaustive polling."""
+    model: Any = load_scenario("polling-weighted")
+    peer = partial(exhaustive_waits_in_simpy, model)
+    yield _race("exhaustive polling", "SimPy", model, "exhaustive", peer, 50, effort)
+
+
+def _race(
+    name: str, beside: str, model: Model, policy: Any, peer: Peer, target: float, effort: Effort
+) -> Race:
+    peer_jobs, peer_waits = max(effort.size(20_000), MIN_JOBS), []
+
+    def theirs() -> float:
+        return seconds(lambda: peer_waits.append(peer(peer_jobs, len(peer_waits)))) / peer_jobs
+
+    times = medians([_our_trial(model, policy, effort), theirs], effort)
+    agree = waits_agree(evaluate(model, policy, "simulation"), peer_waits, peer_jobs)
+    return Race(name, beside, "job", *times, target, agree)
+
+
+def _our_trial(model: Model, policy: Any, effort: Effort) -> Trial:
+    """Time the whole of `evaluate`, for each job that it simulates, those of the warm-up too."""
+    jobs = max(effort.size(DEFAULT_JOBS), MIN_JOBS)
+    simulate = partial(evaluate, model, policy, "simulation", jobs=jobs)
+    return lambda: seconds(simulate) / (jobs * (1 + WARM_UP_SHARE))
+
+
+def waits_agree(ours: Score, peer_runs: list[list[float]], peer_jobs: int) -> bool:
+    """Return whether a peer's runs give our mean waits, within about four standard errors."""
+    assert ours.intervals is not None
+    widening = np.sqrt(1 + ours.details["jobs"] / (peer_jobs * len(peer_runs)))
+    allowed = 2 * widening * np.array(ours.intervals["mean_waits"])
+    return bool(np.all(np.abs(np.mean(peer_runs, axis=0) - ours.metrics["mean_waits"]) < allowed))
+
+
+def beside_draws(effort: Effort) -> Iterator[Race]:
+    """Compare an event with the draws that it needs: a job is two events, a gap and a size."""
+    per_job = _our_trial(load_scenario(PRIORITY_QUEUE), PRIORITY, effort)
+    draws = effort.size(5_000_000)
+
+    def per_draw() -> float:
+        return seconds(lambda: _sum_of_draws(np.uint64(1), draws)) / draws
+
+    job_time, draw_time = medians([per_job, per_draw], effort)
+    yield Race(
+        "two-class priority queue", "its draws alone", "event", job_time / 2, draw_time, None
+    )
+
+
+@entry_point
+def _sum_of_draws(stream: Stream, draws: int) -> float:
+    total = 0.0
+    for _ in range(draws):
+        stream, value = draw_exponential(stream)
+        total += value
+    return total

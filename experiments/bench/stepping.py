@@ -1,0 +1,86 @@
+"""Races of the environments: beside CartPole, and with long queues beside short ones."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from qenv.experiments.bench.timing import Effort, Race, Trial, medians, seconds
+from qenv.scenarios import load_scenario
+from qenv.systems import SYSTEMS
+
+CARTPOLE = "CartPole-v1"
+ROWS = 1024
+SHORT_QUEUE, LONG_QUEUE = 10, 10_000
+
+
+def single_steps(effort: Effort) -> Iterator[Race]:
+    """Step each default environment through `gym.make`, with random actions."""
+    for system in SYSTEMS.values():
+        trials = [_single_trial(env_id, effort) for env_id in (system.env_id, CARTPOLE)]
+        yield Race(f"{system.env_id}, single", CARTPOLE, "step", *medians(trials, effort), 3)
+
+
+def _single_trial(env_id: str, effort: Effort) -> Trial:
+    env: Any = gymnasium.make(env_id)
+    env.reset(seed=0)
+    steps = effort.size(20_000)
+    actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()
+
+    def run() -> None:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+
+    return lambda: seconds(run) / steps
+
+
+def vector_steps(effort: Effort) -> Iterator[Race]:
+    """Step each default environment's native vector form, with random actions."""
+    for system in SYSTEMS.values():
+        trials = [vector_trial(env_id, ROWS, effort) for env_id in (system.env_id, CARTPOLE)]
+        name = f"{system.env_id}, {ROWS} rows"
+        yield Race(name, f"{CARTPOLE}, {ROWS} rows", "step of a row", *medians(trials, effort), 1)
+
+
+def vector_trial(env_id: str, rows: int, effort: Effort) -> Trial:
+    """Return a trial that is long enough for episodes to end in it."""
+    env: Any = gymnasium.make_vec(env_id, rows, "vector_entry_point")
+    env.reset(seed=0)
+    actions = np.random.default_rng(0).integers(env.single_action_space.n, size=(50, rows))
+    steps = effort.size(2500)
+
+    def run() -> None:
+        for step in range(steps):
+            env.step(actions[step % len(actions)])
+
+    return lambda: seconds(run) / steps / rows
+
+
+def long_queues(effort: Effort) -> Iterator[Race]:
+    """Step from a long queue and from a short one."""
+    for system in SYSTEMS.values():
+        takes_weights = load_scenario(system.default_scenario).takes_weights
+        for actions in ("discrete", "weights") if takes_weights else ("discrete",):
+            env = gymnasium.make(system.env_id, actions=actions)
+            trials = [_queue_trial(env, jobs, effort) for jobs in (LONG_QUEUE, SHORT_QUEUE)]
+            name = f"{system.env_id}, {actions}, {LONG_QUEUE:,} jobs"
+            yield Race(name, f"{SHORT_QUEUE} jobs", "step", *medians(trials, effort), 0.5)
+
+
+def _queue_trial(env: Any, jobs: int, effort: Effort) -> Trial:
+    state = np.zeros(env.observation_space.shape)
+    state[0] = jobs
+    env.action_space.seed(0)
+    # Few steps follow each reset, so that the short queue does not empty.
+    actions = [env.action_space.sample() for _ in range(SHORT_QUEUE)]
+    starts = effort.size(100)
+
+    def from_one_start() -> float:
+        env.reset(options={"state": state})
+        return seconds(lambda: [env.step(action) for action in actions])
+
+    env.reset(seed=0)
+    return lambda: sum(from_one_start() for _ in range(starts)) / starts / len(actions)
