@@ -1,0 +1,1 @@
+"""The five papers' tables and figures, computed again: a module for each paper, and a register."""
