@@ -29,8 +29,6 @@ class VecEnvAdapter(VecEnv):
             raise InputError(
                 f"VecEnvAdapter takes what gymnasium.make_vec returns, got {vector_env!r:.60}"
             )
-        if _has_vector_reward(vector_env):
-            raise InputError('Stable-Baselines3 needs a scalar reward: drop reward="vector"')
         self.vector_env = vector_env
         mode = vector_env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._resets_itself = AutoresetMode(mode) is AutoresetMode.SAME_STEP
@@ -56,6 +54,8 @@ class VecEnvAdapter(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         """Step every row. One that ends starts again at once, and its info describes the ending."""
         observations, rewards, terminated, truncated, info = self.vector_env.step(self._actions)
+        if rewards.ndim != 1:
+            raise InputError('Stable-Baselines3 needs a scalar reward: drop reward="vector"')
         observations, ended = np.array(observations), terminated | truncated
         infos = _split_rows(info | {"TimeLimit.truncated": truncated & ~terminated}, self.num_envs)
         for row in np.flatnonzero(ended):
@@ -130,11 +130,6 @@ class VecEnvAdapter(VecEnv):
 
 def _layers(env: VectorEnv[Any, Any, Any]) -> list[VectorEnv[Any, Any, Any]]:
     return [env, *_layers(env.env)] if isinstance(env, VectorWrapper) else [env]
-
-
-def _has_vector_reward(env: VectorEnv[Any, Any, Any]) -> bool:
-    # A wrapper may have made it a scalar.
-    return env is env.unwrapped and hasattr(env, "reward_dim")
 
 
 def _split_rows(info: Info, size: int) -> list[Info]:

@@ -12,7 +12,6 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from qenv.arrays import Array
 from qenv.errors import InputError
 from qenv.shaping import CostRate, RandomStarts, log_features
 
@@ -62,7 +61,7 @@ class DifferentialReward(_Wrapper):
     """
 
     def __init__(
-        self, env: gymnasium.Env[Any, Any], scale: float = 0.1, memory: float = 50_000
+        self, env: gymnasium.Env[Any, Any], scale: float = 0.03, memory: float = 50_000
     ) -> None:
         super().__init__(env, scale=scale, memory=memory)
         self._rate = CostRate(memory, scale)
@@ -87,7 +86,7 @@ class VectorDifferentialReward(_VectorWrapper):
     """`DifferentialReward` for a vector environment. All rows share one estimate."""
 
     def __init__(
-        self, env: VectorEnv[Any, Any, Any], scale: float = 0.1, memory: float = 50_000
+        self, env: VectorEnv[Any, Any, Any], scale: float = 0.03, memory: float = 50_000
     ) -> None:
         super().__init__(env)
         self._rate = CostRate(memory, scale)
@@ -104,13 +103,9 @@ class VectorDifferentialReward(_VectorWrapper):
 
     def step(self, actions: Any) -> Step:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        savings = self._rate.charge(rewards, step_durations(info))
-        return observations, savings, terminated, truncated, info
-
-
-def step_durations(info: Info) -> Array:
-    """Return the time that each row's step took, even where same-step autoreset moved it aside."""
-    return info["duration"] + info.get("final_info", {}).get("duration", 0.0)
+        # Same-step autoreset moves an episode's last duration aside, and leaves a zero.
+        durations = info["duration"] + info.get("final_info", {}).get("duration", 0.0)
+        return observations, self._rate.charge(rewards, durations), terminated, truncated, info
 
 
 class LogFeatures(_Wrapper):
