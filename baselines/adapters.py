@@ -157,4 +157,5 @@ def probe_observations(model: Model, observe: Observe) -> Array:
 def is_repeatable(model: Model, policy: Policy) -> bool:
     """Return whether the policy answers a batch of observations the same way twice."""
     probes = probe_observations(model, policy.observe)
-    return np.array_equal(*(decide(model, policy, probes).values for _ in range(2)))
+    first, second = (decide(model, policy, probes).values for _ in range(2))
+    return np.array_equal(first, second)

@@ -10,7 +10,7 @@ from pydantic import Field, ValidationError, model_validator
 
 from qenv.arrays import Actions, Array, Floats, Observe, PolicyFunction
 from qenv.errors import InputError
-from qenv.shapes import EXPONENTIAL, AnyShape, Shape
+from qenv.shapes import EXPONENTIAL, Shape
 from qenv.validation import NonNegative, Number, Positive, Value, describe_invalid
 
 SCENARIO_FORMAT_VERSION = 1
@@ -254,64 +254,3 @@ class Model(Value):
         """Return the whole scenario as plain data that `load_scenario` reads back."""
         fields = self.model_dump(mode="json", exclude_none=True)
         return {"format_version": SCENARIO_FORMAT_VERSION, **fields}
-
-
-class ListedClassesModel(Model):
-    """A model whose classes all queue, and whose fields are lists with an entry for each."""
-
-    class_noun: ClassVar[str] = "class"
-
-    arrival_rates: tuple[Rate, ...]
-    service_rates: tuple[Rate, ...]
-    holding_costs: tuple[Rate, ...] = Field(default_factory=lambda given: _each(given, 1.0))
-    service_shapes: tuple[AnyShape, ...] = Field(
-        default_factory=lambda given: _each(given, EXPONENTIAL)
-    )
-    arrival_shapes: tuple[AnyShape, ...] = Field(
-        default_factory=lambda given: _each(given, EXPONENTIAL)
-    )
-
-    @model_validator(mode="after")
-    def _require_one_entry_per_class(self) -> Self:
-        for field in ("service_rates", "holding_costs", "service_shapes", "arrival_shapes"):
-            if (entries := len(getattr(self, field))) != self.class_count:
-                raise ValueError(
-                    f"{field}: needs {self.class_count} entries, as arrival_rates has,"
-                    f" got {entries}"
-                )
-        return self
-
-    @property
-    def class_count(self) -> int:
-        return len(self.arrival_rates)
-
-    @property
-    def classes(self) -> tuple[JobClass, ...]:
-        names = self.class_names or [f"{self.class_noun} {k}" for k in range(self.class_count)]
-        return tuple(
-            JobClass(
-                name,
-                self.arrival_rates[k],
-                self.service_rates[k],
-                self.arrival_shapes[k],
-                self.service_shapes[k],
-                self.holding_costs[k],
-            )
-            for k, name in enumerate(names)
-        )
-
-    def with_classes(self, classes: Sequence[JobClass]) -> Self:
-        return self.replace(
-            arrival_rates=[job_class.arrival_rate for job_class in classes],
-            service_rates=[job_class.service_rate for job_class in classes],
-            arrival_shapes=[job_class.arrival_shape for job_class in classes],
-            service_shapes=[job_class.service_shape for job_class in classes],
-        )
-
-    @property
-    def part_names(self) -> tuple[str, ...]:
-        return tuple(f"mean_jobs[{k}]" for k in range(self.class_count))
-
-
-def _each(given: Mapping[str, Any], default: Any) -> tuple[Any, ...]:
-    return (default,) * len(given.get("arrival_rates", ()))

@@ -21,7 +21,8 @@ PRIORITY_QUEUE = {
     "arrival_rates": [0.3, 0.2],
     "service_rates": [1.5, 0.5],
 }
-PRIORITY = {"name": "priority", "order": [0, 1]}
+ORDER = [0, 1]
+PRIORITY = {"name": "priority", "order": ORDER}
 Peer = Callable[[int, int], list[float]]
 """Takes a number of jobs and a seed, and returns each class's mean wait."""
 
@@ -29,7 +30,7 @@ Peer = Callable[[int, int], list[float]]
 def beside_ciw(effort: Effort) -> Iterator[Race]:
     """Simulate a two-class priority queue."""
     model: Any = load_scenario(PRIORITY_QUEUE)
-    peer = partial(waits_in_ciw, model, PRIORITY["order"])
+    peer = partial(waits_in_ciw, model, ORDER)
     yield _race("two-class priority queue", "Ciw", model, PRIORITY, peer, 200, effort)
 
 
@@ -50,7 +51,7 @@ def _race(
 
     times = medians([_our_trial(model, policy, effort), theirs], effort)
     agree = waits_agree(evaluate(model, policy, "simulation"), peer_waits, peer_jobs)
-    return Race(name, beside, "job", *times, target, agree)
+    return Race(name, beside, "job", times, target, agree)
 
 
 def _our_trial(model: Model, policy: Any, effort: Effort) -> Trial:
@@ -78,7 +79,7 @@ def beside_draws(effort: Effort) -> Iterator[Race]:
 
     job_time, draw_time = medians([per_job, per_draw], effort)
     yield Race(
-        "two-class priority queue", "its draws alone", "event", job_time / 2, draw_time, None
+        "two-class priority queue", "its draws alone", "event", [job_time / 2, draw_time], None
     )
 
 

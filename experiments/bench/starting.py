@@ -26,7 +26,7 @@ def start_up(effort: Effort) -> Iterator[Race]:
     """Run `qenv solve` as a whole process, beside one that only imports its main libraries."""
     solve = ["-m", "qenv.experiments", "solve", "eager-calls", "--json"]
     times = medians([partial(_run_python, solve), partial(_run_python, ["-c", IMPORTS])], effort)
-    yield Race("qenv solve eager-calls --json", IMPORTS, "process", *times, 0.5)
+    yield Race("qenv solve eager-calls --json", IMPORTS, "process", times, 0.5)
 
 
 def first_run(effort: Effort) -> Iterator[Race]:
@@ -36,7 +36,7 @@ def first_run(effort: Effort) -> Iterator[Race]:
             script = _USE_EVERY_KERNEL.format(env_id=system.env_id)
             time = _run_python(["-c", script], {"NUMBA_CACHE_DIR": cache})
         name = f"{system.env_id}, first run"
-        yield Race(name, "the time allowed", "process", time, COMPILE_SECONDS_ALLOWED, 1)
+        yield Race(name, "the time allowed", "process", [time, COMPILE_SECONDS_ALLOWED], 1)
 
 
 def _run_python(arguments: list[str], variables: Mapping[str, str] | None = None) -> float:

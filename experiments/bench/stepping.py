@@ -19,7 +19,7 @@ def single_steps(effort: Effort) -> Iterator[Race]:
     """Step each default environment through `gym.make`, with random actions."""
     for system in SYSTEMS.values():
         trials = [_single_trial(env_id, effort) for env_id in (system.env_id, CARTPOLE)]
-        yield Race(f"{system.env_id}, single", CARTPOLE, "step", *medians(trials, effort), 3)
+        yield Race(f"{system.env_id}, single", CARTPOLE, "step", medians(trials, effort), 3)
 
 
 def _single_trial(env_id: str, effort: Effort) -> Trial:
@@ -42,7 +42,7 @@ def vector_steps(effort: Effort) -> Iterator[Race]:
     for system in SYSTEMS.values():
         trials = [vector_trial(env_id, ROWS, effort) for env_id in (system.env_id, CARTPOLE)]
         name = f"{system.env_id}, {ROWS} rows"
-        yield Race(name, f"{CARTPOLE}, {ROWS} rows", "step of a row", *medians(trials, effort), 1)
+        yield Race(name, f"{CARTPOLE}, {ROWS} rows", "step of a row", medians(trials, effort), 1)
 
 
 def vector_trial(env_id: str, rows: int, effort: Effort) -> Trial:
@@ -67,7 +67,7 @@ def long_queues(effort: Effort) -> Iterator[Race]:
             env = gymnasium.make(system.env_id, actions=actions)
             trials = [_queue_trial(env, jobs, effort) for jobs in (LONG_QUEUE, SHORT_QUEUE)]
             name = f"{system.env_id}, {actions}, {LONG_QUEUE:,} jobs"
-            yield Race(name, f"{SHORT_QUEUE} jobs", "step", *medians(trials, effort), 0.5)
+            yield Race(name, f"{SHORT_QUEUE} jobs", "step", medians(trials, effort), 0.5)
 
 
 def _queue_trial(env: Any, jobs: int, effort: Effort) -> Trial:

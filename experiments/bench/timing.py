@@ -27,8 +27,8 @@ class Race:
     name: str
     beside: str
     unit: str
-    ours: float
-    theirs: float
+    times: Sequence[float]
+    """Ours, then theirs."""
     target: float | None
     """The least `speedup` that we aim for."""
     agree: bool | None = None
@@ -36,7 +36,7 @@ class Race:
 
     @property
     def speedup(self) -> float:
-        return self.theirs / self.ours
+        return self.times[1] / self.times[0]
 
     @property
     def is_met(self) -> bool | None:

@@ -75,7 +75,7 @@ def _print_races(races: "list[Race]") -> None:
     verdicts = {True: "met", False: "MISSED", None: ""}
     rows = [
         [
-            *(race.name, race.beside, race.unit, _duration(race.ours), _duration(race.theirs)),
+            *(race.name, race.beside, race.unit, *map(_duration, race.times)),
             f"{race.speedup:.3g}x",
             f"{race.target:g}x {verdicts[race.is_met]}" if race.target else "",
             {True: "yes", False: "NO", None: ""}[race.agree],

@@ -6,7 +6,8 @@ import numpy as np
 from pydantic import Field
 
 from qenv.arrays import Actions, Array, Floats
-from qenv.model import Averages, DrainRule, ListedClassesModel, Rate
+from qenv.listed_model import ListedClassesModel
+from qenv.model import Averages, DrainRule, Rate
 
 MAX_CLASSES = 16
 

@@ -7,7 +7,8 @@ import numpy as np
 from pydantic import Field, TypeAdapter, field_validator
 
 from qenv.arrays import Array, Floats
-from qenv.model import Averages, DrainRule, ListedClassesModel, Rate
+from qenv.listed_model import ListedClassesModel
+from qenv.model import Averages, DrainRule, Rate
 from qenv.shapes import EXPONENTIAL, AnyShape, Shape
 from qenv.validation import NonNegative
 

@@ -34,7 +34,7 @@ def test_bench_measures_both_sides_and_checks_their_answers(capsys):
     status, output, _ = run(capsys, "bench", "--quick", "--json", *parts)
     rows = json.loads(output)["rows"]
     assert (status, len(rows)) == (0, 3 + 4 + 1 + 1)
-    assert all(row["speedup"] == row["theirs"] / row["ours"] for row in rows)
+    assert all(row["speedup"] == row["times"][1] / row["times"][0] for row in rows)
     assert [row["agree"] for row in rows[-2:]] == [True, True]
 
 
