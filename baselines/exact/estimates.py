@@ -15,6 +15,7 @@ from qenv.model import Model
 _ROUNDING = 1e-9
 _SMALL_SHARE = 1e-3
 """A share of lost jobs below this is held to the absolute error of this one."""
+_LARGE_BOX = 40_000
 _PART_SLACK = 10
 """Where errors in the parts must cancel, each may be this much looser than the cost."""
 
@@ -67,8 +68,9 @@ def _extrapolate(
 ) -> Estimate:
     """Carry on along the change between the last two boxes until the conservation law holds.
 
-    The law tells how much work the box misses. Only its split among the classes is uncertain, and
-    the change in that split from box to box gives the error.
+    The law tells how much work the box misses. Only its split among the classes is uncertain. While
+    a larger box is cheap, all of it counts as misplaced. Later the error is taken from the change
+    in the split from box to box.
     """
     parts = np.array([occupation.parts for occupation in history[-3:]])
     changes, missing = np.diff(parts, axis=0), total - parts[-1] @ weights
@@ -76,16 +78,16 @@ def _extrapolate(
     best, doubt = history[-1], 1 / weights
     if len(changes) and gained[-1] > 0 and missing > 0:
         best = _continue(history[-2], history[-1], missing / gained[-1])
-        if len(changes) == 2 and gained[0] > 0:
+        if len(changes) == 2 and gained[0] > 0 and best.chain.size > _LARGE_BOX:
             splits = changes / gained[:, np.newaxis]
             # Two splits can agree by chance, and faces that did not move show in neither.
-            doubt = np.abs(splits[1] - splits[0]) + 0.01 / weights
+            doubt = 2 * np.abs(splits[1] - splits[0]) + 0.02 / weights
     errors = abs(missing) * doubt
     prices = model.cost_weights / weights
     common_price = 0 if best is history[-1] else np.median(prices)
-    cost = model.cost_weights @ best.parts
+    cost = float(model.cost_weights @ best.parts)
     error_bound = float(np.abs(prices - common_price) @ (weights * errors) + 1e-6 * cost)
-    worst_part = np.max(errors / np.maximum(best.parts, 1e-300))
+    worst_part = float(np.max(errors / np.maximum(best.parts, 1e-300)))
     return Estimate(best, error_bound, max(error_bound / cost, worst_part / _PART_SLACK))
 
 

@@ -20,8 +20,8 @@ Analyse = Callable[[Limits], Occupation]
 def settle(chains: Chains, analyse: Analyse, known: Sequence[Occupation] = ()) -> Estimate:
     """Analyse growing boxes until the error is within the tolerance of `chains`.
 
-    `known` holds boxes that are already analysed. Raises `TooLargeError` if the size limit comes while
-    the error is still large.
+    `known` holds boxes that are already analysed. Raises `TooLargeError` if the size limit comes
+    while the error is still large.
     """
     history = list(known) or [analyse(chains.first_limits)]
     estimate = estimate_from(chains, history)

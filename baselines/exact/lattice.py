@@ -10,7 +10,7 @@ from scipy import sparse
 from qenv.arrays import Floats, Ints
 from qenv.baselines.exact.chain import Limits
 from qenv.baselines.exact.linear import factor_triangle
-from qenv.baselines.laws import arrival_counts
+from qenv.baselines.laws import arrival_counts, tail
 from qenv.errors import NotApplicableError, TooLargeError
 from qenv.model import Model
 from qenv.shapes import DegenerateHyperexponential, Hyperexponential, Shape
@@ -88,6 +88,12 @@ def residual_work(model: Model) -> float:
     return float(model.mean_arrival_rates @ (model.mean_sizes**2 * moments) / 2)
 
 
+def long_time(shape: Shape) -> float:
+    """Return the multiple of the mean beyond which little of the second moment lies."""
+    times = 2.0 ** np.arange(0, 64, 0.25)
+    return float(times[times**2 * tail(shape, times) >= 1e-3 * shape.moment(2)].max(initial=1))
+
+
 def require_finite_variance(shapes: Sequence[Shape]) -> None:
     """Refuse times whose variance, and with it the mean number of jobs, is infinite."""
     for shape in shapes:
@@ -131,13 +137,13 @@ class Activity:
         """The lattice's `exits`, summed over the arrivals during the activity."""
         exits = self.lattice.exits
         if self._branches:
-            return sum(share * mean * series.solve(exits) for share, mean, series in self._branches)
+            return np.sum([p * mean * each.solve(exits) for p, mean, each in self._branches], 0)
         more_than = np.cumsum(self._counts[::-1])[::-1][1:]
         return _polynomial(self.lattice.arrival, np.append(more_than, 0), exits)
 
     def _spread(self, vector: Floats, transpose: str) -> Floats:
         if self._branches:
-            return sum(share * each.solve(vector, transpose) for share, _, each in self._branches)
+            return np.sum([p * each.solve(vector, transpose) for p, _, each in self._branches], 0)
         arrival = self.lattice.arrival
         return _polynomial(arrival.T if transpose == "T" else arrival, self._counts, vector)
 

@@ -18,7 +18,7 @@ class Multigrid:
     """
 
     def __init__(self, matrix: sparse.sparray, places: Ints) -> None:
-        # In this order one sweep follows every run of arrivals, and the other every run of services.
+        # In this order one sweep follows each run of arrivals, and the other each run of services.
         self._order = np.lexsort(places.T[::-1])
         self._matrix = sparse.csr_array(matrix)[self._order][:, self._order]
         self._lower = factor_triangle(sparse.tril(self._matrix))

@@ -4,6 +4,7 @@ With pre-emption a step is one event. Without, it is one whole service, so sizes
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +29,18 @@ MAX_STEPS = 1_200_000
 """The most pairs of a state and a class."""
 _FIRST_DECAYS, _NEEDED_DECAYS = 5, 9
 """How many times the tail of the work has fallen by e at the edge of the first and the last box."""
+
+
+class _Steps(NamedTuple):
+    """The steps by class and cell. Each ends at the next arrival, or else moves by `serving`."""
+
+    durations: Floats
+    accruals: Floats
+    arrival_first: Floats
+    serving: sparse.csr_array
+    exits: Floats | float = 0.0
+    """What leaves the box during a service."""
+    activities: Activities | None = None
 
 
 class MulticlassChains(Chains):
@@ -96,40 +109,53 @@ class MulticlassChains(Chains):
         lattice = self._lattice(limits)
         served, cells = _served_classes(lattice.cells), np.arange(lattice.size)
         remaining = np.array([lattice.neighbours(k, -1) for k in range(len(served))])[served, cells]
-        activities = None
-        if self.model.preemptive:
-            durations = 1 / (lattice.total_rate + (remaining >= 0) / self._sizes[served])
-            accruals = durations[..., np.newaxis] * lattice.cells
-            arrival_first = lattice.total_rate * durations
-            exits = arrival_first[..., np.newaxis] * lattice.exits
-            moves = jumps(remaining.ravel(), lattice.size)
-            moves = moves * (durations / self._sizes[served]).reshape(-1, 1)
-        else:
-            shapes = zip(self._sizes, self.model.service_shapes, strict=True)
-            services = [Activity(lattice, size, shape) for size, shape in shapes]
-            activities = Activities([(service, 0) for service in services], 1)
-            durations = self._sizes[served]
-            accruals = np.array([service.job_times() for service in services])[served, cells]
-            exits = np.array([service.exits for service in services])[served, remaining]
-            durations[:, 0], accruals[:, 0] = 1 / lattice.total_rate, 0
-            exits[:, 0], arrival_first = lattice.exits[0], 1.0 * (remaining < 0)
-            starts = np.where(remaining < 0, -1, (1 + served) * lattice.size + remaining)
-            moves = jumps(starts.ravel(), (1 + len(services)) * lattice.size)
-        arriving = sparse.vstack([sparse.diags_array(p) @ lattice.arrival for p in arrival_first])
-        arriving.resize(moves.shape)
+        list_steps = self._events if self.model.preemptive else self._services
+        steps = list_steps(lattice, served, remaining)
+        arriving = sparse.vstack(
+            [sparse.diags_array(chances) @ lattice.arrival for chances in steps.arrival_first]
+        )
+        arriving.resize(steps.serving.shape)
+        exits = steps.exits + steps.arrival_first[..., np.newaxis] * lattice.exits
         return Chain(
             limits,
             lattice.cells,
             work=lattice.work,
-            durations=durations,
-            accruals=accruals,
-            moves=sparse.csr_array(moves + arriving),
+            durations=steps.durations,
+            accruals=steps.accruals,
+            moves=sparse.csr_array(steps.serving + arriving),
             exits=exits[..., :-1],
             exit_work=exits[..., -1],
             excursion=lattice.excursion(1 - self.model.load),
-            activities=activities,
+            activities=steps.activities,
             decides=cells > 0,
             grid=lattice.cells if len(served) > 2 else None,
+        )
+
+    def _events(self, lattice: Lattice, served: Ints, remaining: Ints) -> _Steps:
+        service_rates = (remaining >= 0) / self._sizes[served]
+        durations = 1 / (lattice.total_rate + service_rates)
+        leaving = (durations * service_rates).reshape(-1, 1)
+        return _Steps(
+            durations,
+            accruals=durations[..., np.newaxis] * lattice.cells,
+            arrival_first=lattice.total_rate * durations,
+            serving=jumps(remaining.ravel(), lattice.size) * leaving,
+        )
+
+    def _services(self, lattice: Lattice, served: Ints, remaining: Ints) -> _Steps:
+        shapes = zip(self._sizes, self.model.service_shapes, strict=True)
+        services = [Activity(lattice, size, shape) for size, shape in shapes]
+        job_times = np.array([service.job_times() for service in services])
+        exits = np.array([service.exits for service in services])
+        is_busy = remaining >= 0
+        starts = np.where(is_busy, (1 + served) * lattice.size + remaining, -1)
+        return _Steps(
+            durations=np.where(is_busy, self._sizes[served], 1 / lattice.total_rate),
+            accruals=job_times[served, np.arange(lattice.size)] * is_busy[..., np.newaxis],
+            arrival_first=np.where(is_busy, 0.0, 1.0),
+            serving=jumps(starts.ravel(), (1 + len(services)) * lattice.size),
+            exits=exits[served, remaining] * is_busy[..., np.newaxis],
+            activities=Activities([(service, 0) for service in services], 1),
         )
 
     def _lattice(self, limits: Limits) -> Lattice:

@@ -1,23 +1,26 @@
 """The polling system as a chain on (jobs at each queue, position, jobs served this visit)."""
 
 import math
+from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from qenv.arrays import Array, Ints
+from qenv.arrays import Array, Floats, Ints
 from qenv.baselines.exact.chain import Chain, Chains, Limits, require_counts_only
 from qenv.baselines.exact.lattice import (
     Activities,
     Activity,
     Lattice,
     jumps,
+    long_time,
     require_finite_variance,
     residual_work,
 )
 from qenv.baselines.policy import Policy
-from qenv.polling.model import POSITION, STAY, SWITCH, PollingModel, serve_exhaustively
+from qenv.polling.model import POSITION, PollingModel, serve_exhaustively
 
 MAX_STATES = 400_000
 _PROBE_JOBS = 144
@@ -40,13 +43,8 @@ class PollingChains(Chains):
         self._visit_cap = getattr(policy, "visit_cap", 0)
         if not self._visit_cap:
             require_counts_only(policy)
-        self._layer_count = 2 * (self._visit_cap + 1)
-        rates, sizes = model.mean_arrival_rates, model.mean_sizes
-        spare_capacity = max(1 - model.load, 1e-12)
-        cycle_time = sum(model.switch_times) / spare_capacity
-        jobs = 16 + 3 * rates * np.maximum(1 - rates * sizes, 0) * cycle_time
-        rare_work = _NEEDED_DECAYS * residual_work(model) / spare_capacity
-        self.least_limits = _box(model, jobs + 2 * rare_work * rates / model.load)
+        jobs = _usual_jobs(model)
+        self.least_limits = _box(model, jobs + _rare_jobs(model))
         self.first_limits = _box(model, jobs)
         probe = np.maximum(_PROBE_JOBS, 2 * jobs)
         self.probe_limits = (_box(model, probe), _box(model, 2 * probe))
@@ -59,53 +57,43 @@ class PollingChains(Chains):
 
     def build(self, limits: Limits) -> Chain:
         model, lattice = self.model, self._lattice(limits)
-        services = [
-            Activity(lattice, size, shape)
-            for size, shape in zip(model.mean_sizes, model.service_shapes, strict=True)
+        activities, layers = self._activities(lattice), self._layers
+        staying = [_stay(activities, layer, at) for layer, (at, _) in enumerate(layers)]
+        switching = [
+            _begin(activities, len(layers) + at, np.arange(lattice.size)) for at, _ in layers
         ]
-        switches = [Activity(lattice, time, model.switch_shape) for time in model.switch_times]
-        visit = self._visit_cap + 1
-        layers = list(product(range(2), range(visit)))
-        # A service starts from its own layer's entry; the two switches come last.
-        ends = [(services[at], at * visit + min(served + 1, visit - 1)) for at, served in layers]
-        ends += [(switches[at], (1 - at) * visit) for at in range(2)]
-        shape, cells = (2, len(layers), lattice.size), np.arange(lattice.size)
-        durations, accruals, exits = np.zeros(shape), np.zeros((*shape, 2)), np.zeros((*shape, 4))
-        starts, idle_moves = np.zeros(shape, dtype=np.int64), []
-        for layer, (at, _) in enumerate(layers):
-            remaining = lattice.neighbours(at, -1)
-            for action, activity, entry, cell in (
-                (STAY, services[at], layer, remaining),
-                (SWITCH, switches[at], len(layers) + at, cells),
-            ):
-                durations[action, layer] = activity.mean
-                accruals[action, layer] = activity.job_times()
-                exits[action, layer] = activity.exits[cell]
-                starts[action, layer] = (len(layers) + entry) * lattice.size + cell
-            idle = remaining < 0
-            durations[STAY, layer, idle] = 1 / lattice.total_rate
-            accruals[STAY, layer, idle] = lattice.cells[idle] / lattice.total_rate
-            exits[STAY, layer, idle], starts[STAY, layer, idle] = lattice.exits[idle], -1
-            idle_moves.append(sparse.diags_array(1.0 * idle) @ lattice.arrival)
-        moves = jumps(starts.ravel(), (len(layers) + len(ends)) * lattice.size)
-        idling = sparse.block_diag(idle_moves, format="csr")
-        idling.resize(moves.shape)
-        exits = exits.reshape(2, -1, 4)
+        durations, accruals, exits, moves = zip(*staying, *switching, strict=True)
+        all_exits = np.reshape(exits, (2, len(layers) * lattice.size, -1))
         return Chain(
             limits,
             np.vstack([self._observations(lattice, at, served) for at, served in layers]),
             work=np.tile(lattice.work, len(layers)),
-            durations=durations.reshape(2, -1),
-            accruals=accruals.reshape(2, -1, 2),
-            moves=moves + idling,
-            exits=exits[..., :-1],
-            exit_work=exits[..., -1],
+            durations=np.reshape(durations, (2, -1)),
+            accruals=np.reshape(accruals, (2, -1, model.class_count)),
+            moves=sparse.vstack(moves, format="csr"),
+            exits=all_exits[..., :-1],
+            exit_work=all_exits[..., -1],
             excursion=lattice.excursion(1 - model.load, delay=sum(model.switch_times)),
-            activities=Activities(ends, len(layers)),
+            activities=activities,
         )
 
+    def _activities(self, lattice: Lattice) -> Activities:
+        """Return the service that starts from each layer, then the switch away from each queue."""
+        model, cap = self.model, self._visit_cap
+        shapes = zip(model.mean_sizes, model.service_shapes, strict=True)
+        services = [Activity(lattice, size, shape) for size, shape in shapes]
+        switches = [Activity(lattice, time, model.switch_shape) for time in model.switch_times]
+        layer_of = {layer: index for index, layer in enumerate(self._layers)}
+        ends = [(services[at], layer_of[at, min(served + 1, cap)]) for at, served in self._layers]
+        ends += [(switches[at], layer_of[1 - at, 0]) for at in range(2)]
+        return Activities(ends, len(self._layers))
+
+    @cached_property
+    def _layers(self) -> list[tuple[int, int]]:
+        return list(product(range(2), range(self._visit_cap + 1)))
+
     def _lattice(self, limits: Limits) -> Lattice:
-        return Lattice(self.model, limits, MAX_STATES // self._layer_count)
+        return Lattice(self.model, limits, MAX_STATES // (2 * self._visit_cap + 2))
 
     def _observations(self, lattice: Lattice, position: int, served: int) -> Ints:
         width = len(self.model.observation_names("full" if self._visit_cap else "counts"))
@@ -114,6 +102,51 @@ class PollingChains(Chains):
         if self._visit_cap:
             observations[:, len(self.model.observation_names("ages"))] = served
         return observations
+
+
+class _Steps(NamedTuple):
+    """One action's steps from each cell of one layer."""
+
+    durations: Floats
+    accruals: Floats
+    exits: Floats
+    moves: sparse.csr_array
+
+
+def _begin(activities: Activities, entry: int, cells: Ints) -> _Steps:
+    """Begin an activity, with its arrivals joining `cells`; a negative cell begins nothing."""
+    activity, size = activities.layers[entry][0], len(cells)
+    starts = np.where(cells < 0, -1, (activities.state_layers + entry) * size + cells)
+    moves = jumps(starts, (activities.state_layers + len(activities.layers)) * size)
+    return _Steps(np.full(size, activity.mean), activity.job_times(), activity.exits[cells], moves)
+
+
+def _stay(activities: Activities, layer: int, position: int) -> _Steps:
+    """Serve a job, or wait for the next arrival if there is none."""
+    lattice = activities.lattice
+    remaining = lattice.neighbours(position, -1)
+    steps, idle = _begin(activities, layer, remaining), remaining < 0
+    steps.durations[idle] = 1 / lattice.total_rate
+    steps.accruals[idle] = lattice.cells[idle] / lattice.total_rate
+    steps.exits[idle] = lattice.exits[idle]
+    in_layer = jumps(layer * lattice.size + np.arange(lattice.size), steps.moves.shape[1])
+    idling = sparse.diags_array(1.0 * idle) @ lattice.arrival @ in_layer
+    return steps._replace(moves=steps.moves + idling)
+
+
+def _usual_jobs(model: PollingModel) -> Floats:
+    """Return a few times the longest queues of a fluid that is served exhaustively."""
+    rates = model.mean_arrival_rates
+    cycle_time = sum(model.switch_times) / max(1 - model.load, 1e-12)
+    return 16 + 3 * rates * np.maximum(1 - rates * model.mean_sizes, 0) * cycle_time
+
+
+def _rare_jobs(model: PollingModel) -> Floats:
+    """Return the further jobs that a run of bad luck brings, or one very long service or switch."""
+    rare_work = _NEEDED_DECAYS * residual_work(model) / max(1 - model.load, 1e-12)
+    services = model.mean_sizes * [long_time(shape) for shape in model.service_shapes]
+    switch = max(model.switch_times) * long_time(model.switch_shape)
+    return model.mean_arrival_rates * max(2 * rare_work / model.load, *services, switch)
 
 
 def _box(model: PollingModel, jobs: Array) -> Limits:
