@@ -1,7 +1,7 @@
 """The `q-learning` agent: a table of relative action values, for the cost per unit time."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field, ValidationError
@@ -27,12 +27,24 @@ MAX_ENTRIES = 2**22
 _WORK_PER_STEP = 0.15
 _RATE_STEP = 0.05
 _EARLY_VISITS = 100
+"""After this many visits, an entry's step size falls as one over their square root."""
 
 
 class _Settings(Value):
     learning_rate: Annotated[Probability, Field(gt=0)] = 0.5
     exploration: Probability = 0.3
     n_envs: Annotated[Count, Field(ge=1)] | None = None
+
+
+class _Steps(NamedTuple):
+    """One step of every row. States are rows of the table."""
+
+    states: Ints
+    actions: Ints
+    guarded: Array
+    rewards: Floats
+    durations: Floats
+    reached: Ints
 
 
 class _Learner:
@@ -59,9 +71,9 @@ class _Learner:
         _choose(self.values, states, generator.random(len(states)), exploration, actions)
         return actions
 
-    def learn(self, steps: tuple[Array, ...], learning_rate: float) -> None:
+    def learn(self, steps: _Steps, learning_rate: float) -> None:
         tables = self.values, self._visits, self._trust
-        error, time = _learn(*tables, *steps, self._cost_rate, learning_rate)
+        error, time = _learn(*tables, steps, self._cost_rate, learning_rate)
         if time:
             self._cost_rate -= _RATE_STEP * learning_rate * error / time
 
@@ -101,7 +113,7 @@ def train_q_learning(
         actions, guarded = learner.choose(states, settings.exploration, generator), rows.guarded
         observations, rewards, _, truncated, info = rows.step(actions)
         reached = learner.locate(observations)
-        batch = states, actions, guarded, rewards, info["duration"], reached
+        batch = _Steps(states, actions, guarded, rewards, info["duration"], reached)
         learner.learn(batch, settings.learning_rate * (1 - done / steps) ** 2)
         if truncated.any():
             reached = learner.locate(rows.reset(options={"reset_mask": truncated})[0])
@@ -149,16 +161,12 @@ def _learn(
     values: Floats,
     visits: Floats,
     trust: Floats,
-    states: Ints,
-    actions: Ints,
-    guarded: Array,
-    rewards: Floats,
-    durations: Floats,
-    reached: Ints,
+    steps: _Steps,
     cost_rate: float,
     learning_rate: float,
 ) -> tuple[float, float]:
     """Update the table, and return the sums of the errors and durations, weighted by `trust`."""
+    states, actions, guarded, rewards, durations, reached = steps
     total_error = total_time = 0.0
     for row in range(len(states)):
         state, action = states[row], actions[row]

@@ -19,7 +19,7 @@ from qenv.model import Model
 class _SharingCritic(nn.Module):
     """Values each class, and averages by the shares of the server that the weights give them.
 
-    A plain critic has to find this shape in the noise, and in this budget it does not.
+    A plain critic would have to find this shape in the noise.
     """
 
     def __init__(self, features: int, classes: int, **network: Any) -> None:
@@ -31,7 +31,8 @@ class _SharingCritic(nn.Module):
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         features, actions = inputs.split(self._widths, dim=1)
         jobs = features[:, : actions.shape[1]].expm1()
-        claims = (actions + 1) * jobs + 1e-3 * jobs + 1e-6
+        # The small terms keep the shares smooth where all weights or all counts are zero.
+        claims = (actions + 1 + 1e-3) * jobs + 1e-6
         shares = claims / claims.sum(dim=1, keepdim=True)
         return (shares * self.class_values(features)).sum(dim=1, keepdim=True)
 
@@ -40,7 +41,7 @@ class _SharingPolicy(SACPolicy):
     def make_critic(self, features_extractor: Any = None) -> Any:
         critic: Any = super().make_critic(features_extractor)
         sizes = critic.features_extractor.features_dim, critic.action_space.shape[0]
-        network = {key: self.critic_kwargs[key] for key in ("net_arch", "activation_fn")}
+        network: Any = {key: self.critic_kwargs[key] for key in ("net_arch", "activation_fn")}
         for index in range(critic.n_critics):
             critic.q_networks[index] = _SharingCritic(*sizes, **network)
             critic.add_module(f"qf{index}", critic.q_networks[index])
