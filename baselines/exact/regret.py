@@ -93,7 +93,7 @@ def regret(model: Model, policy: Policy) -> Regret:
         chosen=chosen,
         best=np.where(losses[chosen, columns] > 0, best, chosen),
         gap=gap,
-        optimal_share=float(rates[losses <= 0].sum() / rates.sum()),
+        optimal_share=float(1 - rates[losses > 0].sum() / rates.sum()),
     )
 
 
