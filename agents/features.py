@@ -6,25 +6,35 @@ from typing import Literal
 import numpy as np
 
 from qenv.arrays import Array
+from qenv.shaping import log_features
 
-FeatureName = Literal["raw", "log", "log-phase"]
-_HARMONICS = np.arange(1, 4)
+FeatureName = Literal["raw", "log", "ramps", "ramps-phase"]
+
+_KNOTS = np.array([0, 1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 48, 72, 128], np.float32)
+_SPANS = np.diff(_KNOTS)
+_HARMONICS = np.arange(1, 5)
 
 
-def log_features(observations: Array) -> Array:
-    """Return log(1 + x) of every entry, followed by a flag for each entry that is zero."""
-    return np.concatenate([np.log1p(observations), observations == 0], axis=1, dtype=np.float32)
+def ramp_features(counts: Array) -> Array:
+    """Return log(1 + x) of each count, then its ramps from 0 to 1 between successive knots.
+
+    With logarithms alone, a small network is slow to tell 12 jobs from 13.
+    """
+    ramps = ((counts[:, :, np.newaxis] - _KNOTS[:-1]) / _SPANS).clip(0, 1)
+    columns = [np.log1p(counts), ramps.reshape(-1, counts.shape[1] * len(_SPANS))]
+    return np.concatenate(columns, axis=1, dtype=np.float32)
 
 
-def log_and_phase_features(observations: Array) -> Array:
-    """Return the log features of the counts, and waves that join up the ends of the cycle."""
+def ramp_and_phase_features(observations: Array) -> Array:
+    """Return the ramp features of the counts, and waves that join up the ends of the cycle."""
     angles = 2 * np.pi * observations[:, -1:] * _HARMONICS
-    columns = [log_features(observations[:, :-1]), np.sin(angles), np.cos(angles)]
+    columns = [ramp_features(observations[:, :-1]), np.sin(angles), np.cos(angles)]
     return np.concatenate(columns, axis=1, dtype=np.float32)
 
 
 FEATURES: dict[FeatureName, Callable[[Array], Array]] = {
     "raw": np.asarray,
     "log": log_features,
-    "log-phase": log_and_phase_features,
+    "ramps": ramp_features,
+    "ramps-phase": ramp_and_phase_features,
 }

@@ -47,13 +47,17 @@ class Scales:
     def fallback(self) -> Fallback | None:
         return None if self.rule is None else Fallback(self.rule, self.level)
 
+    def policy(self, model: Model) -> PolicyFunction:
+        """Return the policy under which these were measured."""
+        return _pilot_policy(model, self.rule)
+
 
 def measure_scales(model: Model, generator: np.random.Generator) -> Scales:
     """Run the pilot, which takes at most a few million steps."""
     arrivals = _count_arrivals(model, generator)
     size = int(np.clip(_ARRIVALS_PER_ROUND / arrivals, 1, _MOST_ROWS))
     rule = choose_drain_rule(model, size, generator)
-    policy = _first_action if rule is None else model.drain_rules()[rule].act
+    policy = _pilot_policy(model, rule)
     env = make_rows(model, size)
     observations, overloaded = _settle(model, env, policy, generator)
     seen = []
@@ -100,6 +104,10 @@ def _act_by_block(rules: list[PolicyFunction], observations: Array) -> Array:
     return np.concatenate([rule(block) for rule, block in zip(rules, blocks, strict=True)])
 
 
+def _pilot_policy(model: Model, rule: int | None) -> PolicyFunction:
+    return _first_action if rule is None else model.drain_rules()[rule].act
+
+
 def _first_action(observations: Array) -> Array:
     return np.zeros(len(observations), np.int64)
 
@@ -107,8 +115,7 @@ def _first_action(observations: Array) -> Array:
 def _count_arrivals(model: Model, generator: np.random.Generator) -> float:
     """Return the mean arrivals in a step of one row, stopping early if they are very many."""
     env: Any = make_rows(model, 1)
-    rules = model.drain_rules()
-    policy = rules[0].act if rules else _first_action
+    policy = _pilot_policy(model, 0 if model.drain_rules() else None)
     observations, _ = env.reset(seed=draw_seed(generator))
     steps, arrivals = 0, 0.0
     while steps < 512 and arrivals < 1e5:

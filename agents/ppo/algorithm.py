@@ -1,156 +1,237 @@
 """PPO for the long-run cost per unit time, with networks that run once per distinct observation."""
 
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import torch
-from gymnasium import spaces
+from gymnasium.spaces import Box
+from gymnasium.wrappers.vector import TransformObservation
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
-from qenv.agents.agent import Agent, softmax
+from qenv.agents.agent import Agent
 from qenv.agents.fallback import Fallback
 from qenv.agents.features import FEATURES, FeatureName
-from qenv.agents.learned import Network, Output, copy_layers
-from qenv.agents.ppo.buffer import DistinctBuffer, Sums
+from qenv.agents.learned import Output
+from qenv.agents.library import copy_network
+from qenv.agents.ppo.budget import Budget
+from qenv.agents.ppo.buffer import NumberedBuffer
+from qenv.agents.ppo.losses import Lesson, critic_outputs, log_chances, loss, sampling_chances
+from qenv.agents.ppo.player import Player
 from qenv.agents.ppo.settings import Settings
-from qenv.agents.scales import Scales, MAX_LEVEL
-from qenv.agents.stepping import Rows, draw_seed, queue_lengths, scatter
+from qenv.agents.scales import MAX_LEVEL, Scales
+from qenv.agents.stepping import Rows, queue_lengths, scatter
 from qenv.agents.vec_env import VecEnvAdapter
 from qenv.arrays import Array, Floats
+from qenv.errors import InputError
 from qenv.model import Model
 
-
-class _Features(BaseFeaturesExtractor):
-    def __init__(self, observation_space: spaces.Box, name: FeatureName) -> None:
-        self.function = FEATURES[name]
-        super().__init__(observation_space, self.function(observation_space.low[None]).shape[1])
-
-    def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        return torch.from_numpy(self.function(observations.numpy()))
+NAME = "ppo"
+_BARRIER_FLOOR = 0.1
+"""The share of the barrier that stays to the end, so that a wrong choice can still be undone."""
+_VISIT_POWER = 0.8
+"""Below one, this gives rare observations more than their share of the networks' attention."""
+_RARE_FALLBACK, _LEVEL_GROWTH = 2e-4, 1.025
+# Early gradients are large, and Adam's usual long memory of them would stall the rest.
+_ADAM = {"betas": (0.9, 0.99), "eps": 1e-8, "fused": True}
 
 
 class AverageCostPPO(PPO):
-    def __init__(self, model, rows, scales, settings, generator, tensorboard_log=None) -> None:
-        self.system, self.rows, self.scales, self.settings = model, rows, scales, settings
-        self.generator = generator
-        self.features = "log-phase" if model.cycle else "log"
+    """PPO whose error is `reward + cost rate * duration + next value - value`, with no discount.
+
+    The first half of the `rows` run on for ever. The rest restart from scattered states before
+    each rollout. `schedule` gives, for each rollout, the share of the learning rate to use.
+    """
+
+    schedule: Iterable[float] = ()
+
+    def __init__(
+        self,
+        model: Model,
+        rows: Rows,
+        scales: Scales,
+        settings: Settings,
+        budget: Budget,
+        generator: np.random.Generator,
+    ) -> None:
+        self.scenario, self.rows, self.scales = model, rows, scales
+        self.settings, self.budget, self.generator = settings, budget, generator
+        self.features: FeatureName = "ramps-phase" if model.cycle else "ramps"
         self.level = scales.level
-        self.cost_rate = None
-        self.value_unit = scales.cost_rate * scales.step_duration / (2 + scales.mean_jobs)
-        super().__init__(
-            "MlpPolicy",
-            VecEnvAdapter(rows),
-            learning_rate=lambda left: settings.learning_rate * left,
-            n_steps=settings.n_steps,
-            batch_size=max(2, settings.n_steps * rows.num_envs),
-            n_epochs=settings.n_epochs,
-            gamma=1.0,
-            gae_lambda=settings.gae_lambda,
-            clip_range=settings.clip_range,
-            normalize_advantage=False,
-            rollout_buffer_class=DistinctBuffer,
-            rollout_buffer_kwargs={"has_phase": model.cycle is not None},
-            policy_kwargs={
-                "features_extractor_class": _Features,
-                "features_extractor_kwargs": {"name": self.features},
-                "optimizer_kwargs": {"betas": (0.9, 0.99), "eps": 1e-8, "fused": True},
-            },
-            tensorboard_log=tensorboard_log,
-            verbose=settings.verbose,
-            seed=int(generator.integers(2**31)),
-            device="cpu",
-        )
-        self.exploring = np.arange(rows.num_envs) >= rows.num_envs / 2
+        self.steady_rows = slice((budget.rows + 1) // 2)
+        self.trouble_spots: Array | None = None
+        """States that a quarter of the rows restart from, if a check found some."""
+        self.cost_rate = self.known_cost_rate = scales.cost_rate
+        """The policy's estimated cost rate, and one that is known to be within reach."""
+        self._value_unit = scales.cost_rate * scales.step_duration / (2 + scales.mean_jobs)
+        self._player = Player(model, (budget.n_steps + 1) * budget.rows)
+        env = VecEnvAdapter(_show_features(rows, self.features))
+        try:
+            super().__init__("MlpPolicy", env, **self._library_options())
+        except (AssertionError, TypeError, ValueError) as error:
+            raise InputError(f"{NAME}: Stable-Baselines3 refused the options: {error}") from error
+
+    def _library_options(self) -> dict[str, Any]:
+        settings, policy_options = self.settings, self.settings.policy_kwargs or {}
+        adam = {} if "optimizer_class" in policy_options else {"optimizer_kwargs": dict(_ADAM)}
+        shared = {"n_steps", "n_epochs", "gae_lambda", "clip_range", "ent_coef", "vf_coef"}
+        return settings.model_dump(include=shared | {"verbose"}) | {
+            "learning_rate": lambda share: settings.learning_rate * share,
+            "batch_size": self.budget.rows * settings.n_steps,
+            "gamma": 1.0,
+            "normalize_advantage": False,
+            "rollout_buffer_class": NumberedBuffer,
+            "policy_kwargs": adam | policy_options,
+            "tensorboard_log": settings.tensorboard_log and str(settings.tensorboard_log),
+            "seed": int(self.generator.integers(2**31)),
+            "device": "cpu",
+        }
 
     @property
-    def guard(self):
+    def guard(self) -> Fallback | None:
         return None if self.scales.rule is None else Fallback(self.scales.rule, self.level)
 
-    def snapshot(self, output="greedy") -> Agent:
-        layers = copy_layers([*self.policy.mlp_extractor.policy_net, self.policy.action_net])
-        network = Network(layers, "tanh", self.features, output, masked=True)
-        return Agent(self.system, network, name="ppo", seed=0, steps=self.num_timesteps, guard=self.guard)
+    def snapshot(self, output: Output) -> Agent:
+        """Return a copy of the policy as it stands."""
+        actor = [*self.policy.mlp_extractor.policy_net, self.policy.action_net]
+        network = replace(copy_network(self.policy, actor, self.features, output), masked=True)
+        return Agent(self.scenario, network, name=NAME, seed=0, steps=0, guard=self.guard)
 
-    def collect_rollouts(self, env, callback, rollout_buffer, n_rollout_steps) -> bool:
-        buffer, agent = rollout_buffer, self.snapshot("sampled")
-        buffer.reset()
+    def learn(  # type: ignore[override]
+        self, total_timesteps: int, callback: Any = None, log_interval: int = 1
+    ) -> Self:
+        """Collect and learn from one rollout for each entry of `schedule`."""
+        _, callback = self._setup_learn(total_timesteps, callback, tb_log_name=NAME)
+        callback.on_training_start(locals(), globals())
+        for iteration, share in enumerate(self.schedule, 1):
+            self._current_progress_remaining = share
+            if not self.collect_rollouts(self.env, callback, self.rollout_buffer, self.n_steps):
+                break
+            self.train()
+            if iteration % log_interval == 0:
+                self.dump_logs(iteration)
+        callback.on_training_end()
+        return self
+
+    def collect_rollouts(
+        self, env: Any, callback: BaseCallback, rollout_buffer: Any, n_rollout_steps: int
+    ) -> bool:
+        """Step the native rows directly: a `VecEnv` would build a dict for every row and step."""
+        rollout_buffer.reset()
         callback.on_rollout_start()
-        states = scatter(self.system, self.n_envs, self.level, self.generator)
-        new_obs, _ = self.rows.reset(options={"state": states, "reset_mask": self.exploring})
+        self._player.follow(self.snapshot("sampled"))
+        numbers = rollout_buffer.numbers[0] = self._player.number(self._restart_explorers())
         for _ in range(n_rollout_steps):
-            if len(unseen := buffer.observe(new_obs)):
-                buffer.set_chances(agent.probabilities(unseen))
-            actions = buffer.draw_actions(self.generator)
+            actions = self._player.draw(numbers, self.generator)
             new_obs, rewards, _, dones, info = self.rows.step(actions)
-            buffer.add(rewards, info["duration"])
+            numbers = self._player.number(new_obs)
+            rollout_buffer.add(actions, rewards, info["duration"], numbers)
             self.num_timesteps += self.n_envs
             callback.update_locals(locals())
             if not callback.on_step():
                 return False
-        buffer.observe(new_obs)
         callback.on_rollout_end()
         return True
 
-    def _actor(self, features):
-        return self.policy.action_net(self.policy.mlp_extractor.forward_actor(features))
-
-    def _critic(self, features):
-        return self.policy.value_net(self.policy.mlp_extractor.forward_critic(features))[:, 0]
+    def _restart_explorers(self) -> Array:
+        states = scatter(self.scenario, self.n_envs, self.level, self.generator)
+        if self.trouble_spots is not None:
+            states[::2] = self.generator.choice(self.trouble_spots, len(states[::2]))
+        exploring = np.ones(self.n_envs, bool)
+        exploring[self.steady_rows] = False
+        return self.rows.reset(options={"state": states, "reset_mask": exploring})[0]
 
     def train(self) -> None:
-        S, buffer, model = self.settings, self.rollout_buffer, self.system
-        left = max(self._current_progress_remaining, 0) + 1 / S.rollouts
-        for group in self.policy.optimizer.param_groups:
-            group["lr"] = S.learning_rate * left
-        obs = buffer.observations
-        features = torch.from_numpy(FEATURES[self.features](obs))
-        w = (2 + self.scales.mean_jobs + queue_lengths(model, obs).sum(axis=1, dtype=float))
-        useful = torch.from_numpy(model.useful_actions(obs[:, : model.class_count]))
-        with torch.no_grad():
-            outputs = self._critic(features).numpy()
-            old = torch.log_softmax(self._actor(features).masked_fill(~useful, -1e9), 1)
-        values = outputs * self.value_unit * w**2
-        g = buffer.estimate_cost_rate(values, w**-2)
-        self.cost_rate = g if self.cost_rate is None else (g + self.cost_rate) / 2
-        sums = buffer.sum_up(values, self.cost_rate, (S.gae_lambda, S.critic_lambda))
-        visits = np.maximum(sums.visits, 1)
-        targets = (values + sums.value_errors / visits) / w**2
-        share = sums.visits / sums.visits.sum()
-        unit = np.sqrt(share @ targets**2)
-        unit = 0.7 * self.value_unit + 0.3 * unit
-        with torch.no_grad():
-            for p in self.policy.value_net.parameters():
-                p *= self.value_unit / unit
-        self.value_unit = unit
-        free = ~self.guard.applies(model, obs) if self.guard else np.ones(len(obs), bool)
-        steady = slice(0, (self.n_envs + 1) // 2)
-        time = buffer.durations[:, steady]
-        self.guarded = 1 - (time * free[buffer.numbers[:-1, steady]]).sum() / time.sum()
-        self.raw = -buffer.rewards[:, steady].sum() / time.sum()
-        if 0.25 < left < 0.75 and self.guarded > 2e-4:
-            self.level = min(MAX_LEVEL, int(np.ceil(self.level * 1.02)))
-        step_cost = min(self.raw, self.scales.cost_rate) * time.mean()
-        typical = 2 + 2 * self.scales.mean_jobs
-        adv = sums.advantages * (free * typical / w / visits / step_cost)[:, None]
-        barrier = S.barrier * left**S.power
-        cw = w**S.vpower
-        cw = cw / (share @ cw)
-        p = np.minimum(1, share * S.batch_size)
-        for _ in range(6):
-            p = np.minimum(1, p * S.batch_size / p.sum())
-        weight = share / np.maximum(p, 1e-30)
-        T = lambda x: torch.from_numpy(np.asarray(x, np.float32))
-        adv, targets, cw = T(adv * weight[:, None]), T(targets / unit), T(cw * weight)
-        pull = useful / useful.sum(1, keepdim=True) * T(barrier * weight * free)[:, None]
+        """Take `n_epochs` gradient steps, each on a sample of the distinct observations."""
+        share, optimizer = self._current_progress_remaining, self.policy.optimizer
+        self._update_learning_rate(optimizer)
+        barrier = self.settings.barrier * (share**2 + _BARRIER_FLOOR)
+        lesson, chances = self._prepare_lesson()
         for _ in range(self.n_epochs):
-            b = torch.from_numpy(np.flatnonzero(self.generator.random(len(p)) < p))
-            f = features[b]
-            logp = torch.log_softmax(self._actor(f).masked_fill(~useful[b], -1e9), 1)
-            ratio, a = torch.exp((logp - old[b]).clamp(max=5)), adv[b]
-            gain = torch.minimum(ratio * a, ratio.clamp(1 - S.clip_range, 1 + S.clip_range) * a)
-            loss = (cw[b] * (self._critic(f) - targets[b]) ** 2).sum() - (gain + pull[b] * logp).sum()
-            self.policy.optimizer.zero_grad()
-            loss.backward()
-            self.policy.optimizer.step()
+            batch = np.flatnonzero(self.generator.random(len(chances)) < chances)
+            total = loss(self.policy, lesson.pick(torch.from_numpy(batch)), self.settings, barrier)
+            optimizer.zero_grad()
+            total.backward()
+            if self.settings.max_grad_norm:
+                torch.nn.utils.clip_grad_norm_(
+                    self.policy.parameters(), self.settings.max_grad_norm
+                )
+            optimizer.step()
+        self._n_updates += self.n_epochs
+        self.logger.record("train/loss", total.item())
+        self.logger.record("train/barrier", barrier)
+
+    @torch.no_grad()
+    def _prepare_lesson(self) -> tuple[Lesson, Floats]:
+        """Return the rollout's lesson, and each observation's chance of being in a batch."""
+        model, observations = self.scenario, self._player.observations
+        features = torch.from_numpy(FEATURES[self.features](observations))
+        useful = torch.from_numpy(model.useful_actions(observations[:, : model.class_count]))
+        # Values grow with the square of the queue, and advantages with the queue itself.
+        jobs, offset = queue_lengths(model, observations).sum(axis=1), 2 + self.scales.mean_jobs
+        sizes = offset + jobs.astype(float)
+        values = critic_outputs(self.policy, features).numpy() * sizes**2 * self._value_unit
+        sums = self._sum_up(values, sizes)
+        visits, shares = np.maximum(sums.visits, 1), sums.visits**_VISIT_POWER
+        shares /= shares.sum()
+        targets = self._rescale_critic((values + sums.value_errors / visits) / sizes**2, shares)
+        free = self._follow_guard(observations)
+        units = self._measure_step_cost() * sizes / (offset + self.scales.mean_jobs)
+        chances = sampling_chances(shares, self.budget.batch_size)
+        weights = shares / np.where(shares > 0, chances, 1)
+        columns = (
+            sums.advantages / (visits * units)[:, np.newaxis],
+            weights * free,
+            targets,
+            weights * sizes / (shares @ sizes),
+        )
+        tensors = (torch.from_numpy(column).float() for column in columns)
+        old = log_chances(self.policy, features, useful)
+        return Lesson(features, useful, old, *tensors), chances
+
+    def _sum_up(self, values: Floats, sizes: Floats) -> Any:
+        buffer: Any = self.rollout_buffer
+        estimate = buffer.estimate_cost_rate(values, sizes**-2)
+        self.cost_rate = (self.cost_rate + estimate) / 2 if self._n_updates else estimate
+        self.logger.record("train/cost_rate", self.cost_rate)
+        return buffer.sum_up(values, self.cost_rate, self.gae_lambda, self.settings.critic_lambda)
+
+    def _rescale_critic(self, targets: Floats, shares: Floats) -> Floats:
+        """Keep the critic's outputs near one without changing its values. Return its targets."""
+        unit = 0.7 * self._value_unit + 0.3 * float(np.sqrt(shares @ targets**2))
+        for parameter in self.policy.value_net.parameters():
+            parameter *= self._value_unit / unit
+        self._value_unit = unit
+        return targets / unit
+
+    def _measure_step_cost(self) -> float:
+        """Return the cost of a mean step, which is the unit of advantages and of the barrier."""
+        buffer: Any = self.rollout_buffer
+        duration = buffer.durations[:, self.steady_rows].mean()
+        cost_rate = -buffer.rewards[:, self.steady_rows].mean() / duration
+        self.logger.record("rollout/cost_rate", cost_rate)
+        return duration * min(cost_rate or np.inf, self.known_cost_rate)
+
+    def _follow_guard(self, observations: Array) -> Array:
+        """Return where the actor is free to act, and move the guard out if it acts too often."""
+        if self.guard is None:
+            return np.ones(len(observations), bool)
+        buffer: Any = self.rollout_buffer
+        guarded = self.guard.applies(self.scenario, observations)
+        durations = buffer.durations[:, self.steady_rows]
+        share = np.average(guarded[buffer.numbers[:-1, self.steady_rows]], weights=durations)
+        # At first any policy runs into the guard, and at the end there is no time to learn more.
+        if share > _RARE_FALLBACK and 0.2 < self._current_progress_remaining < 0.8:
+            self.level = min(round(self.level * _LEVEL_GROWTH), MAX_LEVEL)
+        self.logger.record("rollout/fallback_share", share)
+        self.logger.record("train/fallback_level", self.level)
+        return ~guarded
+
+
+def _show_features(rows: Rows, name: FeatureName) -> Rows:
+    """Return the rows as the networks see them, which gives the library its spaces."""
+    width = FEATURES[name](np.zeros((1, *rows.observation_space.shape[1:]))).shape[1]  # type: ignore[index]
+    space = Box(-np.inf, np.inf, (width,))
+    return TransformObservation(rows, FEATURES[name], single_observation_space=space)

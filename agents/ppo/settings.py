@@ -1,34 +1,40 @@
 """The hyperparameters of `ppo`. One set of defaults serves every scenario."""
 
-from typing import Annotated, Any
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationError
 
 from qenv.errors import InputError
 from qenv.validation import Count, NonNegative, Positive, Probability, Value, describe_invalid
 
-AtLeastOne = Annotated[Count, Field(ge=1)]
+_AtLeastOne = Annotated[Count, Field(ge=1)]
 
 
 class Settings(Value):
-    """Names are those of Stable-Baselines3 wherever it has one."""
+    """The options of `train(model, "ppo")`, under Stable-Baselines3's names where it has them."""
 
-    learning_rate: Positive = 3e-3
-    n_envs: AtLeastOne | None = None
-    n_steps: AtLeastOne = 64
-    n_epochs: AtLeastOne = 12
-    batch_size: AtLeastOne = 512
+    learning_rate: Positive = 2e-3
+    n_envs: _AtLeastOne | None = None
+    n_steps: _AtLeastOne = 64
+    n_epochs: _AtLeastOne = 12
+    batch_size: _AtLeastOne | None = None
     gae_lambda: Probability = 0.6
     critic_lambda: Probability = 0.9
     clip_range: Positive = 0.2
-    barrier: NonNegative = 0.5
-    power: float = 2
-    vpower: float = 1
-    rollouts: int = 200
+    barrier: NonNegative = 0.1
+    ent_coef: NonNegative = 0.0
+    vf_coef: NonNegative = 1.0
+    max_grad_norm: Positive | None = None
+    policy_kwargs: dict[str, Any] | None = None
+    callback: Any = None
+    tensorboard_log: Any = None
     verbose: Count = 0
 
     @classmethod
-    def from_options(cls, options: dict[str, Any]) -> "Settings":
+    def from_options(cls, options: Mapping[str, Any]) -> Self:
+        if "gamma" in options:
+            raise InputError("ppo: gamma: the long-run cost per unit time has no discount")
         try:
             return cls.model_validate(options)
         except ValidationError as error:

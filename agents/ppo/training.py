@@ -1,41 +1,57 @@
+"""Putting a run of `ppo` together."""
+
+from typing import Any
+
 import numpy as np
-from stable_baselines3.common.callbacks import BaseCallback
+
+from qenv.agents.agent import Agent
 from qenv.agents.isolation import isolated
-from qenv.agents.ppo.algorithm import AverageCostPPO
+from qenv.agents.library import learn
+from qenv.agents.ppo.algorithm import NAME, AverageCostPPO
+from qenv.agents.ppo.budget import Budget
+from qenv.agents.ppo.constrained import ConstrainedCourse, PricedRows, first_weights
+from qenv.agents.ppo.course import LOGGER, Course
 from qenv.agents.ppo.settings import Settings
 from qenv.agents.scales import measure_scales
 from qenv.agents.stepping import make_rows
+from qenv.agents.training import Progress
+from qenv.baselines.limits import Limit
+from qenv.errors import InputError
+from qenv.model import Model
 
 
-class _Watch(BaseCallback):
-    def __init__(self, progress, total):
-        super().__init__()
-        self.progress, self.total, self.checkpoints = progress, total, []
-
-    def _on_step(self):
-        return True
-
-    def _on_rollout_start(self):
-        done = self.model.num_timesteps
-        if done >= self.total * len(self.checkpoints) / 10:
-            self.checkpoints.append((done, self.model.snapshot()))
-            if self.model.verbose and done:
-                m = self.model
-                print(f"   g={m.cost_rate:.4g} raw={m.raw:.4g} L={m.level} guard={m.guarded:.2g} S={m.rollout_buffer.count} unit={m.value_unit:.3g}")
-        if self.progress:
-            self.progress(done, self.total)
-
-
-def train_ppo(model, *, seed, steps, limit, progress, callback=None, tensorboard_log=None, **options):
-    settings = Settings.from_options(options)
-    generator = np.random.default_rng(seed)
+def train_ppo(
+    model: Model,
+    *,
+    seed: int,
+    steps: int | None,
+    limit: Limit | None,
+    progress: Progress | None,
+    **options: Any,
+) -> Agent:
+    """Train `ppo`. The options are the fields of `Settings`."""
+    settings, generator = Settings.from_options(options), np.random.default_rng(seed)
+    if limit and limit.part_bound <= 0:
+        raise InputError(f"limit: no policy has {limit}")
     with isolated():
         scales = measure_scales(model, generator)
-        steps = steps or min(200 * 64 * 3072, 16e9 / (130 + 105 * scales.arrivals_per_step))
-        size = settings.n_envs or max(16, int(steps / settings.rollouts / settings.n_steps))
-        ppo = AverageCostPPO(model, make_rows(model, size), scales, settings, generator, tensorboard_log)
-        watch = _Watch(progress, int(steps))
-        ppo.learn(int(steps), [watch, *([callback] if callback else [])], log_interval=None)
-    agent = ppo.snapshot()
-    agent.seed, agent.checkpoints = seed, (*watch.checkpoints, (agent.steps, ppo.snapshot()))
-    return agent
+        budget = Budget.plan(model, scales, settings, steps, generator)
+        if limit and not scales.overloaded:
+            weights, scales = first_weights(model, limit, scales, generator)
+            rows = PricedRows(model, budget.rows, weights)
+            ppo = AverageCostPPO(model, rows, scales, settings, budget, generator)
+            course: Course = ConstrainedCourse(ppo, rows, limit, may_extend=steps is None)
+        else:
+            plain_rows = make_rows(model, budget.rows)
+            ppo = AverageCostPPO(model, plain_rows, scales, settings, budget, generator)
+            course = Course(ppo, may_extend=steps is None)
+        if scales.overloaded:
+            LOGGER.warning("qenv: the queues of %s keep growing, so ppo is untrained", model.title)
+        else:
+            ppo.schedule = course.schedule()
+
+        def snapshot(done: int) -> Agent:
+            agent = course.agent()
+            return Agent(model, agent.learned, name=NAME, seed=seed, steps=done, guard=agent.guard)
+
+        return learn(ppo, budget.steps, snapshot, progress, settings.callback)

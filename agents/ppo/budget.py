@@ -1,0 +1,69 @@
+"""How a budget of steps is divided into rollouts, and how large it is by default."""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from qenv.agents.ppo.player import bin_phase
+from qenv.agents.ppo.settings import Settings
+from qenv.agents.scales import Scales
+from qenv.agents.stepping import scatter
+from qenv.errors import TooLargeError
+from qenv.model import Model
+
+ROLLOUTS = 240
+_MOST_ROWS, _FEWEST_ROWS = 4096, 32
+_MOST_ROLLOUT_ENTRIES = 2**27
+"""Steps in a rollout times actions, which bounds its memory."""
+
+# Work is counted in rough microseconds, but never timed: a seed must fix the result.
+_WORK = 20e6
+_WORK_PER_STEP, _WORK_PER_ARRIVAL, _WORK_PER_NEW_OBSERVATION = 0.12, 0.08, 3.0
+
+
+class Budget(NamedTuple):
+    """The shape of a run."""
+
+    rollouts: int
+    rows: int
+    n_steps: int
+    batch_size: int
+    """The distinct observations in one gradient step."""
+
+    @property
+    def steps(self) -> int:
+        return self.rollouts * self.rows * self.n_steps
+
+    @classmethod
+    def plan(
+        cls,
+        model: Model,
+        scales: Scales,
+        settings: Settings,
+        steps: int | None,
+        generator: np.random.Generator,
+    ) -> Self:
+        """Divide up `steps`, or by default as many as a fixed amount of work buys."""
+        novelty, n_steps = _measure_novelty(model, scales.level, generator), settings.n_steps
+        if steps is None:
+            work = _WORK_PER_STEP + _WORK_PER_ARRIVAL * scales.arrivals_per_step
+            work += _WORK_PER_NEW_OBSERVATION * novelty
+            steps = min(math.ceil(_WORK / work), ROLLOUTS * _MOST_ROWS * 64)
+        fewest = min(_FEWEST_ROWS, math.ceil(steps / n_steps))
+        rows = settings.n_envs or min(max(steps // (ROLLOUTS * n_steps), fewest), _MOST_ROWS)
+        if rows * n_steps * len(model.action_names) > _MOST_ROLLOUT_ENTRIES:
+            raise TooLargeError(
+                f"ppo: n_envs times n_steps times the number of actions may be at most"
+                f" {_MOST_ROLLOUT_ENTRIES:,}"
+            )
+        batch_size = settings.batch_size or round(512 + 512 * novelty)
+        return cls(max(1, round(steps / (rows * n_steps))), rows, n_steps, batch_size)
+
+
+def _measure_novelty(model: Model, level: int, generator: np.random.Generator) -> float:
+    """Return roughly the share of a rollout's observations that it meets only once."""
+    states = scatter(model, 2**15, level / 2, generator)
+    states = bin_phase(states) if model.cycle else states
+    _, repeats = np.unique(states @ generator.random(states.shape[1]), return_counts=True)
+    return float((repeats == 1).sum() / len(states))

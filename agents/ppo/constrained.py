@@ -1,0 +1,165 @@
+"""Keeping a limit: put a price on the limited part of the cost, then calibrate by stepping."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import VectorWrapper
+
+from qenv.agents.agent import Agent
+from qenv.agents.learned import Network
+from qenv.agents.ppo.algorithm import AverageCostPPO
+from qenv.agents.ppo.course import LOGGER, Course, anneal
+from qenv.agents.ppo.trials import Trial, is_clearly_worse
+from qenv.agents.scales import Scales
+from qenv.agents.stepping import draw_seed, make_rows, run
+from qenv.arrays import Array, Floats
+from qenv.baselines.limits import Limit
+from qenv.model import Model
+
+_SEARCH_SHARE, _LEG_SHARE, _LEG_START = 0.8, 0.2, 0.3
+_PRICE_STEPS = (1.15, 1.25, 1.6, 3, 10)
+"""The factors by which the price moves in each further leg, until the limit is crossed."""
+_INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.15, 1.0
+_SHARPNESS = 5.0
+"""The power that turns the lottery of training into one that mixes only near ties."""
+
+
+class PricedRows(VectorWrapper):
+    """Rows whose reward weighs the parts of the cost by `weights`, which may be changed.
+
+    `parts` and `time` add up the unweighted parts and the time of each row.
+    """
+
+    def __init__(self, model: Model, size: int, weights: Floats) -> None:
+        super().__init__(make_rows(model, size, reward="vector"))
+        self.weights = weights
+        self.parts, self.time = np.zeros((size, len(weights))), np.zeros(size)
+
+    def step(self, actions: Array) -> tuple[Any, Any, Any, Any, Any]:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        self.parts -= rewards
+        self.time += info["duration"]
+        return observations, rewards @ self.weights, terminated, truncated, info
+
+    def take_means(self, rows: slice) -> Floats:
+        """Return the mean parts of some rows since the last call."""
+        means = self.parts[rows].sum(axis=0) / self.time[rows].sum()
+        self.parts[:], self.time[:] = 0, 0
+        return means
+
+
+def first_weights(
+    model: Model, limit: Limit, scales: Scales, generator: np.random.Generator
+) -> tuple[Floats, Scales]:
+    """Price the limited part so that it matters about as much as the objective, and rescale."""
+    weights = limit.objective_weights(model)
+    rows = PricedRows(model, 16, weights)
+    run(model, rows, scales.policy(model), rows.reset(seed=draw_seed(generator))[0], 512)
+    parts = rows.take_means(slice(None))
+    objective = float(weights @ parts) or float(weights.max())
+    weights[limit.part] = objective / max(limit.part_bound, parts[limit.part] / 100)
+    return weights, replace(scales, cost_rate=2 * objective)
+
+
+class ConstrainedCourse(Course):
+    """Finds two policies on either side of the limit, and the blend of them that just keeps it."""
+
+    def __init__(
+        self, ppo: AverageCostPPO, rows: PricedRows, limit: Limit, **options: bool
+    ) -> None:
+        super().__init__(ppo, **options)
+        self._rows, self._limit = rows, limit
+        self._trials: dict[int, tuple[Trial, int]] = {}
+        ppo.known_cost_rate = math.inf
+
+    def schedule(self) -> Iterator[float]:
+        ppo, weights = self._ppo, self._rows.weights
+        yield from self._search_price()
+        earlier = ppo.snapshot("sampled")
+        was_over = self._excess(_blend(earlier, earlier, 0, _SHARPNESS)) > 0
+        for factor in _PRICE_STEPS if self._may_extend else _PRICE_STEPS[1:2]:
+            weights[self._limit.part] *= factor if was_over else 1 / factor
+            yield from anneal(_LEG_START, _LEG_SHARE * ppo.budget.rollouts)
+            later = ppo.snapshot("sampled")
+            self._result = _blend(later, later, 0, _SHARPNESS)
+            if (self._excess(self._result) > 0) != was_over:
+                self._result = self._calibrate_safely(earlier, later)
+                return
+            earlier = later
+        if was_over:
+            LOGGER.warning("qenv: ppo found no policy with %s, and kept the nearest", self._limit)
+
+    def _search_price(self) -> Iterator[float]:
+        """Train while a controller moves the price, and end on its recent mean."""
+        ppo, weights, part = self._ppo, self._rows.weights, self._limit.part
+        level, prices = math.log(weights[part]), []
+        for share in anneal(1, _SEARCH_SHARE * ppo.budget.rollouts):
+            yield share
+            measured = self._rows.take_means(ppo.steady_rows)[part]
+            error = math.log(np.clip(measured / self._limit.part_bound, 0.6, 1.6))
+            # Early on, the barrier decides the parts more than the price does.
+            level += _INTEGRAL_GAIN * error * min(1, 3 * (1 - share), 4 * share)
+            weights[part] = math.exp(level + _PROPORTIONAL_GAIN * error)
+            prices.append(weights[part])
+            ppo.logger.record("train/price", weights[part])
+        weights[part] = np.median(prices[-(len(prices) // 3 + 1) :])
+
+    def _excess(self, agent: Agent, effort: int = 1) -> float:
+        """Return the share by which a policy passes the limit. Equal efforts meet equal jobs."""
+        if effort not in self._trials:
+            part = np.eye(len(self._rows.weights))[self._limit.part]
+            size = self._trial_size * (2 if effort > 1 else 1)
+            self._trials[effort] = self._make_trial(PricedRows(self._ppo.scenario, size, part))
+        trial, warm_up = self._trials[effort]
+        totals = trial.run(agent, warm_up, 2048 * effort)
+        return float(totals.cost.sum() / totals.time.sum() / self._limit.part_bound - 1)
+
+    def _calibrate_safely(self, first: Agent, second: Agent) -> Agent:
+        """Return the calibrated blend, sharpened unless that traps it."""
+        sharp, mix = self._calibrate(first, second, _SHARPNESS)
+        rows = PricedRows(self._ppo.scenario, self._trial_size, self._rows.weights)
+        trial, steps = self._make_trial(rows)
+        runs = (trial.run(agent, steps, steps) for agent in (sharp, _blend(first, second, mix, 1)))
+        return self._calibrate(first, second, 1)[0] if is_clearly_worse(*runs) else sharp
+
+    def _calibrate(self, first: Agent, second: Agent, sharpness: float) -> tuple[Agent, float]:
+        """Bisect on short runs, then correct their shared error with one long run."""
+
+        @cache
+        def excess(mix: float) -> float:
+            return self._excess(_blend(first, second, mix, sharpness))
+
+        mix = _find_crossing(excess, 0)
+        error = excess(mix) - self._excess(_blend(first, second, mix, sharpness), effort=10)
+        mix = _find_crossing(excess, error)
+        return _blend(first, second, mix, sharpness), mix
+
+
+def _find_crossing(function: Any, target: float) -> float:
+    """Return where a monotone function meets `target`, searching a little beyond 0 to 1."""
+    low, high = -0.5, 1.5
+    sign = np.sign(function(1.0) - function(0.0))
+    for _ in range(9):
+        middle = (low + high) / 2
+        if abs(miss := function(middle) - target) < 5e-4:
+            break
+        low, high = (middle, high) if sign * miss < 0 else (low, middle)
+    return middle
+
+
+def _blend(first: Agent, second: Agent, mix: float, sharpness: float) -> Agent:
+    """Return the lottery whose network lies a share `mix` of the way from `first` to `second`."""
+    start, end = first.learned, second.learned
+    assert isinstance(start, Network)
+    assert isinstance(end, Network)
+    layers = [
+        tuple((1 - mix) * ours + mix * theirs for ours, theirs in zip(*pair, strict=True))
+        for pair in zip(start.layers, end.layers, strict=True)
+    ]
+    layers[-1] = tuple(sharpness * values for values in layers[-1])
+    network = replace(start, layers=tuple(layers))  # type: ignore[arg-type]
+    return Agent(first.model, network, name=first.name, seed=0, steps=0, guard=second.guard)
