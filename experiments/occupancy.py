@@ -49,7 +49,9 @@ def find_occupancy(model: Model, policy: Policy, seed: int = 0) -> Occupancy:
 def reads_only_counts(model: Model, policy: Policy) -> bool:
     """Return whether the counts alone fix what the policy does, or its chances."""
     ignores_time = model.cycle is None or policy.ignores_phase
-    return policy.observe == "counts" and ignores_time and is_repeatable(model, policy)
+    return (
+        policy.observe == "counts" and ignores_time and is_repeatable(policy.equip(model), policy)
+    )
 
 
 def action_shares(model: Model, policy: Policy, counts: Ints) -> Floats:

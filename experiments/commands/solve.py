@@ -70,7 +70,7 @@ def _describe(model: "Model", solution: "Solution") -> None:
 
     if solution.policy is None:
         is_infeasible = status_of(model, solution) == "infeasible"
-        outcome = "The limit is infeasible" if is_infeasible else "Every policy is unstable"
+        outcome = "The limit is infeasible" if is_infeasible else "The system is unstable"
         terminal.say(f"{model.title}: {outcome}: {solution.reason}.")
         return
     least = format_number(solution.objective)

@@ -14,15 +14,15 @@ from qenv.agents.agent import Agent
 from qenv.baselines.limits import Limit, parse_limit
 from qenv.baselines.policy import Policy
 from qenv.baselines.scoring import evaluate
+from qenv.errors import NotApplicableError
 from qenv.experiments.comparison import wording
 from qenv.experiments.comparison.lineup import Entrant, find_optimum
 from qenv.experiments.comparison.wording import Results
 from qenv.experiments.report import charts
-from qenv.experiments.report.blocks import Block, Gallery, Note, Section
+from qenv.experiments.report.blocks import Block, Gallery
 from qenv.experiments.rows import limit_fields
 from qenv.model import Model
 
-HEADING = "Learning curve"
 CPU_SECONDS = 15.0
 """Scoring stops after this long. It runs from the last checkpoint back: early ones are slowest."""
 _JOBS = 50_000
@@ -41,13 +41,13 @@ class _Point:
 _Curves = dict[str, list[tuple[int, _Point]]]
 
 
-def learning_section(model: Model, results: Results, entrants: Sequence[Entrant]) -> Section:
+def learning_blocks(model: Model, results: Results, entrants: Sequence[Entrant]) -> list[Block]:
     """Return the agents' progress against the optimum, or else against the best baseline."""
     pairs = list(zip(wording.labels(results["rows"]), entrants, strict=True))
     agents = {label: e.policy for label, e in pairs if isinstance(e.policy, Agent)}
     agents = dict([pair for pair in agents.items() if pair[1].checkpoints][:_MAX_SEEDS])
     if not agents:
-        return Section(HEADING, [Note("Left out, since no agent was trained in this run.")])
+        raise NotApplicableError("no agent was trained in this run")
     written = results["limit"]
     limit = written and parse_limit(model, {written["metric"]: written["value"]})
     solution = find_optimum(model, limit).solution
@@ -61,9 +61,9 @@ def learning_section(model: Model, results: Results, entrants: Sequence[Entrant]
         best = best or min(levels, key=levels.__getitem__)
         levels = {best: levels[best], **levels}
     if not next(iter(levels.values()), 0):
-        return Section(HEADING, [Note("Left out, since there is no cost to measure it against.")])
+        raise NotApplicableError("there is no cost to measure it against")
     curves, skipped = _score_checkpoints(agents, score)
-    return Section(HEADING, _blocks(results, curves, levels, limit, skipped, solution is None))
+    return _blocks(results, curves, levels, limit, skipped, solution is None)
 
 
 def _scorer(
@@ -163,6 +163,7 @@ def _scale_gaps(axes: Axes, lowest: float, highest: float) -> None:
         low, high = axes.get_ylim()
         axes.set_yticks([t for t in (0, *sizes, *(-size for size in sizes)) if low <= t <= high])
         axes.minorticks_off()
+        axes.set_title("logarithmic beyond 1%", loc="right", fontsize=9, color=charts.MUTED)
     else:
         margin = 0.12 * max(highest - lowest, 0.1)
         axes.set_ylim(lowest - margin / 2, max(highest, lowest + 0.1) + margin)
@@ -184,7 +185,14 @@ def _plot_curves(axes: Axes, curves: _Curves, height: Callable[[_Point], float])
     failed = set()
     for (label, curve), marker in zip(curves.items(), charts.MARKERS, strict=False):
         steps, heights = [step for step, _ in curve], [height(point) for _, point in curve]
-        axes.plot(steps, heights, marker=marker, label=charts.short_label(label, 22), zorder=3)
+        axes.plot(
+            steps,
+            heights,
+            marker=marker,
+            label=charts.short_label(label, 22),
+            zorder=3,
+            clip_on=False,
+        )
         failed |= {step for step, point in curve if math.isnan(point.value)}
     if failed:
         top, label = axes.get_xaxis_transform(), "not stable"

@@ -16,24 +16,23 @@ from qenv.experiments.report.formats import format_gap, format_number, format_sh
 from qenv.experiments.rows import Row
 from qenv.model import Model
 
-HEADING = "Where does my policy lose?"
 _LISTED_STATES = 8
-_NEGLIGIBLE_GAP = 1e-7
+_NEGLIGIBLE_GAP = 5e-5
 
 
-def losses_section(
+def loss_blocks(
     model: Model, results: Results, entrants: Sequence[Entrant], chosen: Sequence[int]
-) -> Section:
+) -> list[Block]:
     """Return the regrets of the chosen rows."""
     if reason := _why_not(results):
-        return Section(HEADING, [Note(f"Left out, since {reason}.")])
+        raise NotApplicableError(reason)
     rows, labels = results["rows"], wording.labels(results["rows"])
     introduction = (
         "The gap splits exactly into a regret for each state: how often the policy decides there,"
         " times how much worse its action is than the best one, over the optimal cost."
     )
     parts = [Section(labels[k], _blocks(model, entrants[k].policy, rows[k])) for k in chosen]
-    return Section(HEADING, [introduction, *parts])
+    return [introduction, *parts]
 
 
 def _why_not(results: Results) -> str | None:
@@ -50,16 +49,16 @@ def _why_not(results: Results) -> str | None:
 
 def _blocks(model: Model, policy: Policy, row: Row) -> list[Block]:
     if not row["stable"]:
-        return [Note("Left out, since only a stable policy has regrets.")]
+        return [Note("Left out: only a stable policy has regrets.")]
     if not reads_only_counts(model, policy):
-        return [Note("Left out, since the counts of jobs alone do not fix what this policy does.")]
+        return [Note("Left out: the counts of jobs alone do not fix what this policy does.")]
     try:
         found = regret(model, policy)
     except (NotApplicableError, TooLargeError) as error:
         return [Note(f"Left out: {error}.")]
-    share = f"{format_share(found.optimal_share)} of its decisions are optimal"
-    if found.regrets.max(initial=0) < _NEGLIGIBLE_GAP:
-        return [f"{share}, and it loses nothing that can be measured."]
+    share = f"Of its decisions, {format_share(found.optimal_share)} are optimal"
+    if found.regrets.clip(min=0).sum() < _NEGLIGIBLE_GAP:
+        return [f"{share}, and it loses less than {_NEGLIGIBLE_GAP:.3%}: too little to map."]
     alt = "A map of the states, darker where the policy loses more. The table lists the darkest."
     figures = regret_figures(model, found.observations, found.regrets)
     return [
@@ -71,11 +70,12 @@ def _blocks(model: Model, policy: Policy, row: Row) -> list[Block]:
 
 def _costliest_table(model: Model, policy: Policy, found: Regret) -> Table:
     names, states = model.action_names, found.costliest(_LISTED_STATES)
+    hedge = "mostly " if policy.randomises or policy.actions == "weights" else ""
     total = found.regrets.clip(min=0).sum()
     rows = [
         [
             *map(str, state.observation),
-            names[state.chosen],
+            hedge + names[state.chosen],
             names[state.best],
             f"{format_number(100 * state.regret, 2)}%",
             format_share(state.regret / total),
@@ -86,6 +86,4 @@ def _costliest_table(model: Model, policy: Policy, found: Regret) -> Table:
     columns = ["chosen", "best", "regret", "share of the loss", "decisions per unit time"]
     listed = format_share(sum(state.regret for state in states) / total)
     caption = f"The costliest states, which hold {listed} of the loss."
-    if policy.randomises or policy.actions == "weights":
-        caption += " This policy mixes actions, so the chosen one is the one that it favours."
     return Table([*model.count_names, *columns], rows, caption)

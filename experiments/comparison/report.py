@@ -1,11 +1,12 @@
 """The report of a comparison."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+from qenv.errors import NotApplicableError, QenvError
 from qenv.experiments.comparison import tables, wording
-from qenv.experiments.comparison.learning import learning_section
+from qenv.experiments.comparison.learning import learning_blocks
 from qenv.experiments.comparison.lineup import Entrant
-from qenv.experiments.comparison.losses import losses_section
+from qenv.experiments.comparison.losses import loss_blocks
 from qenv.experiments.comparison.wording import Results
 from qenv.experiments.maps.drawing import Mapped, PolicyMaps
 from qenv.experiments.occupancy import find_occupancy, reads_only_counts
@@ -14,7 +15,6 @@ from qenv.experiments.report.charts import to_picture
 from qenv.experiments.report.page import Report
 from qenv.model import Model
 
-_MAPS_HEADING = "What each policy does"
 _MAX_STUDIED = 6
 _MAPS_IN_A_ROW = 3
 
@@ -25,13 +25,16 @@ def build_report(model: Model, results: Results, entrants: Sequence[Entrant]) ->
     sections.append(Section("Scores", [tables.main_table(results), *_remarks(results)]))
     if entrants:
         studied = _choose_studied(results, entrants)
+        mapped = _choose_mapped(results, studied)
         sections += [
-            learning_section(model, results, entrants),
-            _maps_section(model, results, entrants, _choose_mapped(results, studied)),
-            losses_section(model, results, entrants, studied),
+            _section("Learning curve", lambda: learning_blocks(model, results, entrants)),
+            _section("What each policy does", lambda: _maps(model, results, entrants, mapped)),
+            _section(
+                "Where does my policy lose?", lambda: loss_blocks(model, results, entrants, studied)
+            ),
         ]
     else:
-        sections.append(Note("Curves and maps are left out, since a results file has no policies."))
+        sections.append(Note("Curves and maps are left out: a results file has no policies."))
     if any(row["stable"] for row in results["rows"]):
         sections.append(Section("Metrics", [tables.metrics_table(model, results)]))
     return Report(
@@ -46,12 +49,19 @@ def build_report(model: Model, results: Results, entrants: Sequence[Entrant]) ->
     )
 
 
+def _section(heading: str, blocks: Callable[[], list[Block]]) -> Section:
+    """Return the section, or a line on why it is left out, so that the run's results survive."""
+    try:
+        return Section(heading, blocks())
+    except QenvError as error:
+        return Section(heading, [Note(f"Left out: {error}.")])
+
+
 def _remarks(results: Results) -> list[Note]:
-    rows = results["rows"]
+    warned = " ".join(wording.warnings(results))
+    rules = dict.fromkeys((row["policy"], row.get("fallback")) for row in results["rows"])
     fallbacks = [
-        f"Fallback of {label}: {row['fallback']}"
-        for label, row in zip(wording.labels(rows), rows, strict=True)
-        if row.get("fallback")
+        f"Fallback of {name}: {rule}" for name, rule in rules if rule and rule not in warned
     ]
     return [Note(text) for text in [*wording.notes(results), *fallbacks]]
 
@@ -86,13 +96,12 @@ def _with_role(results: Results, role: str) -> list[int]:
     return [index for index, row in enumerate(results["rows"]) if row["role"] == role]
 
 
-def _maps_section(
+def _maps(
     model: Model, results: Results, entrants: Sequence[Entrant], chosen: Sequence[int]
-) -> Section:
+) -> list[Block]:
     rows, labels = results["rows"], wording.labels(results["rows"])
     if results["status"] == "unstable" or not any(rows[k]["stable"] for k in chosen):
-        reason = "Left out, since none of these policies has a steady state to show."
-        return Section(_MAPS_HEADING, [Note(reason)])
+        raise NotApplicableError("none of these policies has a steady state to show")
     mapped = []
     for index in chosen:
         policy, label = entrants[index].policy, labels[index]
@@ -111,7 +120,7 @@ def _maps_section(
         to_picture(shading, "The shading's scale."),
     ]
     caption = _explain_maps(model, results, mapped, maps)
-    return Section(_MAPS_HEADING, [Gallery(keys), Gallery(pictures, caption)])
+    return [Gallery(keys), Gallery(pictures, caption)]
 
 
 def _explain_maps(

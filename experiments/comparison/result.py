@@ -27,10 +27,15 @@ if TYPE_CHECKING:
 class Comparison:
     """What `compare` returns. `rows` holds a plain mapping for each policy, the agents first."""
 
-    def __init__(self, results: Mapping[str, Any], entrants: Sequence[Entrant] = ()) -> None:
+    def __init__(
+        self,
+        results: Mapping[str, Any],
+        entrants: Sequence[Entrant] = (),
+        model: Model | None = None,
+    ) -> None:
         self._results = {"format_version": FORMAT_VERSION, **results}
         self._entrants = tuple(entrants)
-        self.model: Model = load_scenario(self._results["scenario"])
+        self.model = model or load_scenario(self._results["scenario"])
 
     @property
     def rows(self) -> list[Row]:
@@ -60,12 +65,10 @@ class Comparison:
         """Return the rows as a table, with one column for each number."""
         import pandas as pd
 
-        frame = pd.DataFrame([flatten(row) for row in self.rows])
         # An unstable row has one null in place of a list, which would leave a column of its own.
-        lists = {
-            name.partition("[")[0].partition(".")[0] for name in frame if not name.isidentifier()
-        }
-        return frame.drop(columns=[name for name in frame if name in lists])
+        nested = {k for row in self.rows for k, v in row.items() if isinstance(v, list | dict)}
+        frame = pd.DataFrame([flatten(row) for row in self.rows])
+        return frame.drop(columns=[*nested], errors="ignore")
 
     def to_html(self) -> str:
         """Return the report. Its maps and curves take some seconds to work out."""

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from qenv.agents.training import MAX_SEED, list_agents, train
-from qenv.baselines.adapters import PolicyLike, as_policy
+from qenv.arrays import Observe
+from qenv.baselines.adapters import Features, PolicyLike, as_policy
 from qenv.baselines.limits import Limit, LimitLike, parse_limit
 from qenv.baselines.policy import Policy
 from qenv.baselines.score import Score
@@ -16,6 +17,7 @@ from qenv.baselines.scoring import DEFAULT_JOBS, MIN_JOBS, check_whole, evaluate
 from qenv.errors import InputError, describe_unknown
 from qenv.experiments.comparison.lineup import Entrant, Lineup, line_up
 from qenv.experiments.comparison.result import Comparison
+from qenv.experiments.policy_arguments import parse_policy
 from qenv.experiments.provenance import command_to_repeat, versions
 from qenv.experiments.rows import Row, make_row, theory_fields
 from qenv.experiments.terminal import Progress, progress_bar
@@ -38,6 +40,8 @@ def compare(
     trace: Any = None,
     steps: int | None = None,
     jobs: int = DEFAULT_JOBS,
+    features: Features | None = None,
+    observe: Observe | None = None,
     progress: bool = False,
     **options: Any,
 ) -> Comparison:
@@ -45,7 +49,9 @@ def compare(
 
     `agent` is trained `seeds` times, from `seed` up, for `steps` steps; None trains nothing.
     `policies` are further ones to score: anything that `evaluate` takes, or POLICY as the command
-    line writes it. With a `limit` such as "mean_waits[0]=0.15", the rest of the cost is minimised.
+    line writes it. `features` and `observe` apply to the functions and trained models among them.
+
+    With a `limit` such as "mean_waits[0]=0.15", the rest of the cost is minimised.
     With a `trace`, every policy is scored on that log. Where no optimum is known, each is simulated
     for the same `jobs` jobs. `progress` shows bars on standard error. Other keywords go to `train`.
 
@@ -63,14 +69,14 @@ def compare(
     if options and agent is None:
         raise InputError(f"{', '.join(options)}: would go to an agent, but none is trained")
     limit = None if limit is None else parse_limit(model, limit)
-    given = _resolve_policies(model, policies)
+    given = _resolve_policies(model, policies, features=features, observe=observe)
     run = _Run(model, limit, _read(trace, model), seed, jobs, progress)
 
     run.score_lineup(given)
     if agent is not None:
         run.train_agents(agent, training_seeds, steps=steps, **options)
     settings = {"agent": agent, "seed": seed, "seeds": len(training_seeds), "steps": steps}
-    settings |= {"jobs": jobs}
+    settings["jobs"] = jobs
     command = command_to_repeat() or _python_call(scenario, settings | options, given, run)
     return run.finish(settings | {"command": command, "versions": versions()})
 
@@ -94,19 +100,17 @@ def check_seeds(first: int, count: Any) -> range:
     return range(first, first + count)
 
 
-def _resolve_policies(model: Model, policies: Any) -> list[Policy]:
-    from qenv.experiments.policy_arguments import parse_policy
-
+def _resolve_policies(model: Model, policies: Any, **inputs: Any) -> list[Policy]:
     if isinstance(policies, str | Mapping) or not isinstance(policies, Iterable):
         policies = [policies]
-    resolved = [
-        parse_policy(model, os.fspath(policy))
-        if isinstance(policy, str | os.PathLike)
-        else as_policy(model, policy)
-        for policy in policies
-    ]
-    for policy in resolved:
-        policy.equip(model)
+    resolved = []
+    for policy in policies:
+        if isinstance(policy, str | os.PathLike):
+            resolved.append(parse_policy(model, os.fspath(policy)))
+        else:
+            reads_its_own = isinstance(policy, Policy | Mapping)
+            resolved.append(as_policy(model, policy, **({} if reads_its_own else inputs)))
+        resolved[-1].equip(model)
     return resolved
 
 
@@ -192,7 +196,7 @@ class _Run:
             "notes": lineup.notes,
             **settings,
         }
-        return Comparison(results, [entrant for entrant, _, _ in self._scored])
+        return Comparison(results, [entrant for entrant, _, _ in self._scored], self.model)
 
     def _set_beside_best_baseline(self) -> str | None:
         """Give each row its difference to the best baseline, and return that one's name."""

@@ -32,7 +32,7 @@ def metrics_table(model: Model, results: Results) -> Table:
         names |= dict.fromkeys(["served_jobs", "lost_jobs"])
     columns: Columns = {name: _metric_cell(name) for name in names}
     caption = "Times are in the scenario's own unit."
-    if any("[" in name for name in names):
+    if model.class_names and any("[" in name for name in names):
         classes = ", ".join(f"[{k}] is {each.name}" for k, each in enumerate(model.classes))
         caption += f" {classes}."
     return _tabulate(results, columns, caption)
@@ -117,7 +117,8 @@ def _promise(row: Row, name: str) -> str:
         return ""
     if not row["theory_stable"]:
         return "unstable" if row["theory_stable"] is False else ""
-    return f"{format_number(row[f'theory_{name}'])} ({row['theory_kind']})"
+    kind = "limit theory" if row["theory_kind"] == "limit" else row["theory_kind"]
+    return f"{format_number(row[f'theory_{name}'])} ({kind})"
 
 
 def _count(value: int | None) -> str:
@@ -131,6 +132,8 @@ def _explain(results: Results) -> str:
         lines = ["The objective is the cost per unit time without its limited part."]
     if results["optimum"] is not None:
         lines.append(f"The gap is the {measure} over the optimum, minus one.")
+    if results["limit"] and any((row["gap"] or 0) < 0 and not row["keeps_limit"] for row in rows):
+        lines.append("A policy that passes the limit can have a gap below zero.")
     if any(row.get("intervals") for row in rows):
         lines.append("± marks a 95% interval.")
     if any(row.get("difference_interval") for row in rows):

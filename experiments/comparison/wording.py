@@ -1,5 +1,6 @@
 """A comparison in words: each row's label, the verdict, and the remarks under it."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import PurePath
@@ -34,12 +35,16 @@ def _qualified(name: str, row: Row) -> str:
         return f"{name}, seed {row['seed']}"
     if "file" in row:
         return row["file"]
+    if row["role"] == "optimal" and "limit" in row["parameters"]:
+        return f"{name} within the limit"
     return f"{name}({write_parameters(row)})" if row["parameters"] else name
 
 
 def write_parameters(row: Row) -> str:
     """Return a row's parameters on one short line."""
-    written = ", ".join(f"{name}={_short(value)}" for name, value in row["parameters"].items())
+    # The optimum's only parameter may be the limit, which is the same for the whole table.
+    shown = {} if row["role"] == "optimal" and "limit" in row["parameters"] else row["parameters"]
+    written = ", ".join(f"{name}={_short(value)}" for name, value in shown.items())
     return written if len(written) <= 100 else f"{written[:97]}..."
 
 
@@ -68,7 +73,7 @@ def best_baseline(results: Results) -> Row | None:
 def verdict(results: Results) -> str:
     """Return the outcome in one sentence."""
     if results["trace"] is None and results["status"] == "unstable":
-        return f"This system is unstable under every policy: {results['reason']}."
+        return f"The system is unstable: {results['reason']}."
     if results["trace"] is None and results["status"] == "infeasible":
         return f"The limit is infeasible: {results['reason']}."
     clauses = _clauses(results)
@@ -161,10 +166,18 @@ def _above(share: float) -> str:
 def warnings(results: Results) -> list[str]:
     """Return what a reader must not miss."""
     rows = results["rows"]
-    found = [
-        fallback_warning(label, row["fallback"], row["fallback_share"])
+    leaning = [
+        (label, row)
         for label, row in zip(labels(rows), rows, strict=True)
         if (row.get("fallback_share") or 0) > NOTABLE_FALLBACK_SHARE
+    ]
+    # Of several seeds only the worst is named, since the table shows them all.
+    leaning.sort(key=lambda pair: -pair[1]["fallback_share"])
+    seeds = [row for _, row in leaning if row["role"] == "agent"]
+    found = [
+        fallback_warning(label, row["fallback"], row["fallback_share"])
+        for label, row in leaning
+        if row not in seeds[1:]
     ]
     if results["trace"] and results["status"] in ("unstable", "infeasible"):
         found.append(
@@ -178,6 +191,12 @@ def fallback_warning(label: str, rule: str, share: float) -> str:
     return f"{label} leaves {format_share(share)} of the time to a fallback rule. {rule}"
 
 
+def why_not_stable(row: Row) -> str:
+    """Return "unstable" or "undecided", with the reason."""
+    reason = re.sub(rf"^{re.escape(row['policy'])}(\(.*\))? ", "it ", row["reason"])
+    return f"{'unstable' if row['stable'] is False else 'undecided'}: {reason}"
+
+
 def notes(results: Results) -> list[str]:
     """Return the lesser remarks: why something is missing, and how the log was read."""
     found, rows = [], results["rows"]
@@ -187,7 +206,7 @@ def notes(results: Results) -> list[str]:
         found.append(f"No optimum is known: {results['reason']}.")
     if results["status"] != "unstable":
         found += [
-            f"{label} is {'unstable' if row['stable'] is False else 'undecided'}: {row['reason']}."
+            f"{label} is {why_not_stable(row)}."
             for label, row in zip(labels(rows), rows, strict=True)
             if not row["stable"] and "reason" in row
         ]

@@ -1,6 +1,7 @@
 """Maps as figures: the action in each state, shaded by the time spent there, and regrets."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,8 +27,8 @@ _PALEST = 0.16
 _SLIVERS = 12
 """A cell is drawn as this many upright strips, so that several actions can share it."""
 _MAX_NUMBERED_SIDE, _MAX_KEY_ENTRIES = 24, 16
-# Sky blue comes last, since it looks like a pale shade of the first colour.
-_PALETTE = [COLOURS[k] for k in (0, 1, 2, 3, 7, 5, 6, 4)]
+# Grey and sky blue come last: one looks like the key to the shading, the other like a pale blue.
+_PALETTE = [COLOURS[k] for k in (0, 1, 2, 3, 6, 5, 7, 4)]
 
 Action = tuple[int, str]
 
@@ -40,6 +41,12 @@ class Mapped:
     policy: Policy
     occupancy: Occupancy | None
 
+    def times(self, plane: Plane) -> Floats:
+        """Return the share of time spent in each cell."""
+        if self.occupancy is None:
+            return np.zeros(plane.shape)
+        return plane.total(self.occupancy.counts, self.occupancy.time_shares)
+
 
 class PolicyMaps:
     """The maps of several policies, on the same planes and in the same colours."""
@@ -50,18 +57,19 @@ class PolicyMaps:
         self.planes = cut_planes(model, [(each.counts, each.time_shares) for each in known])
         self._shares = [[p.actions(m.policy, m.occupancy) for p in self.planes] for m in mapped]
         self._actions = [list(enumerate(m.policy.equip(model).action_names)) for m in mapped]
-        self._colours = _assign_colours(self._used_actions())
-        self._is_numbered = len(self._colours) > 2
+        self._colours = _assign_colours(self._usage())
+        widest = max(max(plane.shape) for plane in self.planes)
+        self._is_numbered = len(self._colours) > 2 and widest <= _MAX_NUMBERED_SIDE
 
-    def _used_actions(self) -> list[Action]:
-        return sorted(
-            {
-                actions[index]
-                for actions, planes in zip(self._actions, self._shares, strict=True)
-                for shares in planes
-                for index in np.flatnonzero(shares.any(axis=(0, 1)))
-            }
-        )
+    def _usage(self) -> dict[Action, float]:
+        """Return the time that the policies give to each action that appears on a map."""
+        usage: dict[Action, float] = defaultdict(float)
+        for each, actions, planes in zip(self._mapped, self._actions, self._shares, strict=True):
+            for plane, shares in zip(self.planes, planes, strict=True):
+                times = np.tensordot(each.times(plane), shares)
+                for index in np.flatnonzero(shares.any(axis=(0, 1))):
+                    usage[actions[index]] += times[index]
+        return usage
 
     @property
     def has_split_cells(self) -> bool:
@@ -89,9 +97,9 @@ class PolicyMaps:
         heights = max(map(_height, self.planes)) + 0.4, max(self._key_height, 0.8)
         figure = new_figure(WIDTH * max(len(self.planes), 2), sum(heights) + 0.3)
         figure.suptitle(short_label(title, 64), fontweight="bold", fontsize=11)
-        maps, keys = figure.subfigures(2, height_ratios=heights)
+        maps, keys = figure.subfigures(2, height_ratios=heights, squeeze=False).flat
         self._draw_planes(index, maps.subplots(1, len(self.planes), squeeze=False).ravel())
-        colours, shading = keys.subfigures(1, 2)
+        colours, shading = keys.subfigures(1, 2, squeeze=False).flat
         self._draw_colour_key(colours)
         _draw_shading_key(shading, shading.add_axes((0.1, 1 - 0.2 / heights[1], 0.8, 0.15)))
         return figure
@@ -109,24 +117,24 @@ class PolicyMaps:
             labels.append(f"and {hidden} more")
         figure.legend(patches, labels, loc="upper left", borderaxespad=0)
 
-    def _draw_planes(self, index: int, all_axes: Sequence[Axes]) -> None:
-        occupancy = self._mapped[index].occupancy
+    def _draw_planes(self, index: int, all_axes: Iterable[Axes]) -> None:
         colours = np.array([self._colours.get(a, (1, 1, 1)) for a in self._actions[index]])
         for axes, plane, shares in zip(all_axes, self.planes, self._shares[index], strict=True):
-            times = np.zeros(plane.shape)
-            if occupancy is not None:
-                times = plane.total(occupancy.counts, occupancy.time_shares)
-            depths = _depths(times)
-            _show_cells(axes, plane, _paint(shares, colours, depths), plane.title())
-            if self._is_numbered and max(plane.shape) <= _MAX_NUMBERED_SIDE:
-                _number_cells(axes, shares, depths)
+            image = _paint(shares, colours, _depths(self._mapped[index].times(plane)))
+            _show_cells(axes, plane, image, plane.title())
+            if self._is_numbered:
+                _number_cells(axes, shares, image)
 
 
-def _assign_colours(actions: Sequence[Action]) -> dict[Action, tuple[float, float, float]]:
-    if len(actions) <= len(_PALETTE):
-        return dict(zip(actions, map(to_rgb, _PALETTE), strict=False))
-    ramp = colormaps["viridis"](np.linspace(0, 0.95, len(actions)))
-    return dict(zip(actions, map(to_rgb, ramp), strict=True))
+def _assign_colours(usage: Mapping[Action, float]) -> dict[Action, tuple[float, float, float]]:
+    actions = sorted(usage)
+    if len(actions) > len(_PALETTE):
+        ramp = colormaps["viridis"](np.linspace(0, 0.95, len(actions)))
+        return dict(zip(actions, map(to_rgb, ramp), strict=True))
+    # The two actions that are used most get the two colours that differ most.
+    ranked = sorted(actions, key=lambda action: -usage[action])
+    order = sorted(ranked[:2]) + ranked[2:]
+    return {action: to_rgb(_PALETTE[order.index(action)]) for action in actions}
 
 
 def _height(plane: Plane) -> float:
@@ -168,10 +176,11 @@ def _show_cells(axes: Axes, plane: Plane, image: Floats, title: str) -> None:
     axes.yaxis.set_major_locator(ticks if up else NullLocator())
 
 
-def _number_cells(axes: Axes, shares: Floats, depths: Floats) -> None:
+def _number_cells(axes: Axes, shares: Floats, image: Floats) -> None:
+    lightness = image[:, _SLIVERS // 2 :: _SLIVERS] @ [0.3, 0.6, 0.1]
     size = min(8.5, 150 / max(shares.shape[:2]))
     for row, column in np.argwhere(shares.max(axis=2) > 0.95):
-        colour = "white" if depths[row, column] > 0.85 else INK
+        colour = "white" if lightness[row, column] < 0.5 else INK
         action = str(shares[row, column].argmax())
         axes.text(column, row, action, color=colour, size=size, ha="center", va="center_baseline")
 

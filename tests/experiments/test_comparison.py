@@ -1,0 +1,208 @@
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from qenv import InputError, load_scenario, read_trace
+from qenv.agents import Agent, load, train
+from qenv.agents.fallback import Fallback
+from qenv.baselines import evaluate
+from qenv.experiments import Comparison, compare
+from qenv.experiments.comparison import learning
+from qenv.experiments.rows import score_row
+
+SAMPLE = Path(__file__).parents[1] / "samples" / "results-v1.json"
+QUICK = {"agent": "q-learning", "steps": 20_000}
+
+
+def by_name(comparison):
+    return {row["policy"]: row for row in comparison.rows}
+
+
+@pytest.mark.parametrize(
+    ("scenario", "optimum", "gaps"),
+    [
+        ("eager-slow", 5.2405, {"pareto-threshold": 0.088, "best-static": 0.711}),
+        ("polling-weighted", 9.1136, {"exhaustive": 0.216, "priority": None}),
+        ("multiclass-jobshop", 8.1948, {"c-mu": 0, "fcfs": 0.082}),
+    ],
+)
+def test_baselines_stand_beside_the_optimum(scenario, optimum, gaps):
+    comparison = compare(scenario, agent=None)
+    assert comparison.optimum == pytest.approx(optimum, abs=1e-4)
+    found = {name: row["gap"] for name, row in by_name(comparison).items()}
+    assert found == pytest.approx({"optimal": 0, **gaps}, abs=5e-4)
+    assert load_scenario(comparison.to_dict()["scenario"]) == load_scenario(scenario)
+    recommended = comparison.rows[1]
+    assert recommended["theory_cost"] == evaluate(scenario, recommended["policy"], "theory").cost
+
+
+def test_agents_are_trained_on_successive_seeds_saved_and_read_back(tmp_path):
+    comparison = compare("eager-calls", seed=7, seeds=2, **QUICK)
+    folder = comparison.save(tmp_path / "run")
+    for seed, row in zip((7, 8), comparison.rows, strict=False):
+        agent = load(folder / f"q-learning-seed{seed}.npz")
+        assert (row["policy"], row["seed"], row["steps"]) == ("q-learning", seed, agent.steps)
+        assert row["cost"] == evaluate("eager-calls", agent).cost
+    assert "over 2 seeds" in comparison.verdict
+    again = Comparison.load(folder)
+    assert again.to_dict() == comparison.to_dict()
+    assert repr(again) == repr(comparison)
+    with pytest.raises(InputError, match="already exists"):
+        comparison.save(folder)
+
+
+def test_given_policies_come_first_and_are_told_apart():
+    def refuse_all(observations):
+        return np.zeros(len(observations), int)
+
+    policies = [refuse_all, "threshold(level=2)", {"name": "threshold", "level": 9}, "best-static"]
+    comparison = compare("eager-calls", agent="none", policies=policies)
+    assert [row["role"] for row in comparison.rows] == [
+        *["given"] * 3,
+        "optimal",
+        *["baseline"] * 2,
+    ]
+    # An M/M/1 queue at load one half, and every eager job lost.
+    assert comparison.rows[0]["cost"] == pytest.approx(1 + 8)
+    for shown in (repr(comparison), comparison._repr_html_()):
+        assert all(text in shown for text in ("9.0000", "threshold(level=2)", "threshold(level=9)"))
+
+
+def test_features_reach_only_the_policies_that_take_them():
+    def below_three(shown):
+        return 4 * (shown < 0)
+
+    policies = [below_three, "threshold(level=3)"]
+    comparison = compare("eager-calls", None, policies=policies, features=lambda raw: raw[:, 0] - 3)
+    assert comparison.rows[0]["cost"] == pytest.approx(comparison.rows[1]["cost"])
+
+
+def test_the_frame_has_one_column_for_each_number():
+    frame = compare("polling-weighted", agent=None).to_frame().set_index("policy")
+    assert frame.loc["exhaustive", ["mean_jobs[0]", "mean_jobs[1]"]] @ [1, 4] == pytest.approx(
+        frame.loc["exhaustive", "cost"]
+    )
+    assert "mean_jobs" not in frame
+    assert math.isnan(frame.loc["priority", "cost"])
+
+
+def test_an_overloaded_system_trains_no_agent():
+    comparison = compare(load_scenario("polling-even", arrival_rates=[60, 60]), policies=["gated"])
+    assert [row["stable"] for row in comparison.rows] == [False] * 4
+    assert (comparison.optimum, comparison.agents) == (None, ())
+    assert "unstable" in comparison.verdict
+    assert "No agent was trained" in comparison.to_html()
+
+
+def test_without_an_optimum_differences_have_paired_intervals():
+    model = load_scenario("multiclass-two", arrival_shapes=["deterministic", "exponential"])
+    comparison = compare(model, agent=None, seed=5, jobs=50_000)
+    rows, best = by_name(comparison), comparison.to_dict()["best_baseline"]
+    assert list(rows) == ["c-mu", "fcfs", "tuned-threshold", "exponential-optimal"]
+    assert {(row["method"], row["gap"]) for row in rows.values()} == {("simulation", None)}
+    assert rows[best]["cost"] == min(row["cost"] for row in rows.values())
+    pair = [evaluate(model, name, "simulation", seed=5, jobs=50_000) for name in ("fcfs", best)]
+    low, high = stats.ttest_rel(*(score.replication_costs for score in pair)).confidence_interval()
+    assert rows["fcfs"]["difference_interval"] == pytest.approx((high - low) / 2)
+    assert rows["fcfs"]["difference_interval"] < rows["fcfs"]["intervals"]["cost"] / 2
+    assert low < rows["fcfs"]["difference"] < high
+    assert comparison.verdict.startswith("No optimum is known")
+
+
+def test_under_a_limit_the_gap_is_that_of_the_objective():
+    comparison = compare(
+        "eager-calls", None, limit="mean_tolerant_jobs=2", policies="static(action=0)"
+    )
+    strict, optimal, answer = comparison.rows
+    assert (optimal["limited_value"], optimal["keeps_limit"]) == (pytest.approx(2), True)
+    assert comparison.optimum == pytest.approx(8 * optimal["blocking_probability"])
+    assert (strict["objective"], strict["keeps_limit"]) == (pytest.approx(8), True)
+    assert strict["gap"] == pytest.approx(8 / comparison.optimum - 1)
+    # The limit theory spends the whole allowance, and finite rates then take more.
+    assert (answer["theory_limited_value"], answer["keeps_limit"]) == (pytest.approx(2), False)
+    assert "over the limit" in comparison.verdict
+    assert "Left out" not in comparison.to_html().partition("each policy does")[2][:200]
+
+
+def test_an_infeasible_limit_is_said_and_trains_no_agent():
+    comparison = compare("eager-calls", limit={"mean_tolerant_jobs": 0.9})
+    assert (comparison.to_dict()["status"], comparison.agents) == ("infeasible", ())
+    assert comparison.verdict.startswith("The limit is infeasible")
+    assert not any(row["keeps_limit"] for row in comparison.rows)
+
+
+def test_on_a_log_every_policy_meets_the_same_jobs():
+    log = pd.DataFrame({"time": [0, 1, 2], "class": ["a", "b", "a"], "size": [0.01] * 3})
+    comparison = compare("polling-weighted", trace=log, **QUICK)
+    assert {(row["method"], row["served_jobs"]) for row in comparison.rows} == {("trace", 3)}
+    assert comparison.optimum is None
+    # The optimum goes to the second queue at once, and two jobs at the first never call it back.
+    rows = by_name(comparison)
+    assert (rows["optimal"]["drained_jobs"], rows["exhaustive"]["drained_jobs"]) == (2, 0)
+    assert all(text in repr(comparison) for text in ("'a' -> queue 0", "drained jobs"))
+
+
+@pytest.fixture(scope="module")
+def leaning_agent():
+    """An agent of an M/M/1 queue at load one half, whose fallback acts from three jobs on."""
+    model = load_scenario("eager-calls", sub_policies=[{"kind": "cd", "servers": 1, "admit": 0}])
+    learned = train(model, "q-learning", steps=2000).learned
+    return Agent(model, learned, name="leaning", seed=0, steps=2000, guard=Fallback(0, 3))
+
+
+def test_a_notable_fallback_share_is_shown_prominently(leaning_agent):
+    comparison = compare(leaning_agent.model, None, policies=[leaning_agent])
+    assert comparison.rows[0]["fallback_share"] == pytest.approx(0.5**3, rel=1e-5)
+    assert '<p class="warning">leaning leaves 12.5% of the time' in comparison.to_html()
+
+
+def test_on_a_log_the_fallback_share_is_that_of_the_log(leaning_agent):
+    log = pd.DataFrame({"time": [0, 0, 0, 0], "class": ["tolerant"] * 4, "size": [1] * 4})
+    row = score_row(
+        leaning_agent.model, leaning_agent, None, trace=read_trace(log, leaning_agent.model)
+    )
+    assert row["fallback_share"] == pytest.approx(2 / 4)
+
+
+def test_the_learning_curve_stops_when_its_time_is_up(monkeypatch):
+    monkeypatch.setattr(learning, "CPU_SECONDS", -1)
+    comparison = compare("eager-calls", **QUICK)
+    earlier = {steps for steps, _ in comparison.agents[0].checkpoints} - {
+        comparison.agents[0].steps
+    }
+    assert f"The earliest {len(earlier)} are left out" in comparison.to_html()
+
+
+def test_a_picture_that_fails_costs_no_results():
+    is_scored = False
+
+    def fragile(observations):
+        assert not is_scored, "asked again"
+        return np.zeros(len(observations), int)
+
+    comparison = compare("eager-calls", None, policies=[fragile])
+    is_scored = True
+    assert all(text in comparison.to_html() for text in ("9.0000", "asked again"))
+
+
+def test_the_first_format_is_still_read_and_written():
+    sample = Comparison.load(SAMPLE)
+    assert "pareto-threshold is 8.8% above it" in sample.to_html()
+    fresh = compare("eager-slow", **QUICK).to_dict()
+    assert set(sample.to_dict()) <= set(fresh)
+    assert all(set(old) <= set(new) for old, new in zip(sample.rows, fresh["rows"], strict=True))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [({"format_version": 2}, "reads version 1"), ({"rows": [{}]}, "not the results.json")],
+)
+def test_other_results_are_refused(tmp_path, change, cause):
+    (tmp_path / "results.json").write_text(json.dumps(json.loads(SAMPLE.read_text()) | change))
+    with pytest.raises(InputError, match=cause):
+        Comparison.load(tmp_path)
