@@ -1,0 +1,68 @@
+"""The sets of points in a trade-off, and the names of their axes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from qenv.arrays import Floats
+from qenv.baselines.score import flatten
+from qenv.experiments.rows import Row
+from qenv.model import Model
+
+Role = Literal["region", "curve", "frontier", "family", "overlay", "agent"]
+
+
+@dataclass(frozen=True)
+class Series:
+    """Points that belong together: a curve from theory, or the rows of scored policies."""
+
+    label: str
+    role: Role
+    rows: Sequence[Row]
+
+    @property
+    def holds_policies(self) -> bool:
+        return self.role in ("family", "overlay", "agent")
+
+    @property
+    def stable_rows(self) -> list[Row]:
+        return [row for row in self.rows if row["stable"]]
+
+    def points(self, metrics: Sequence[str], prefix: str = "") -> Floats:
+        """Return the metrics of each stable row; with the prefix "intervals.", their half-widths."""
+        flat = [flatten(row) for row in self.stable_rows]
+        values = [[row.get(prefix + metric, 0) for metric in metrics] for row in flat]
+        return np.array(values, dtype=float).reshape(-1, len(metrics))
+
+
+def metric_label(model: Model, metric: str) -> str:
+    """Return a metric in words.
+
+    >>> from qenv import load_scenario
+    >>> metric_label(load_scenario("polling-even"), "mean_waits[1]")
+    'mean wait, queue 1'
+    """
+    name, _, index = metric.rstrip("]").partition("[")
+    words = name.replace("_", " ").replace("waits", "wait")
+    return f"{words}, {model.classes[int(index)].name}" if index else words
+
+
+def write_setting(value: Any) -> str:
+    """Return a policy's parameter in short form.
+
+    >>> write_setting(["exhaustive", 4.0])
+    '[exhaustive, 4]'
+    """
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(write_setting, value))}]"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def policy_label(row: Row) -> str:
+    """Return a row's policy with its parameters."""
+    settings = ", ".join(
+        f"{key}={write_setting(value)}" for key, value in row["parameters"].items()
+    )
+    return f"{row['policy']}({settings})" if settings else row["policy"]
