@@ -58,11 +58,12 @@ class Score:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the score as one flat mapping that is valid JSON."""
-        accuracy = {
+        accuracies: dict[str, dict[str, Any]] = {
             "theory": {"kind": self.kind},
             "exact": {"error_bound": self.error_bound},
             "simulation": {"intervals": self.intervals},
-        }.get(self.method, {})
+        }
+        accuracy = accuracies.get(self.method, {})
         reason = {"reason": self.reason} if self.reason else {}
         head = {"method": self.method, "stable": self.stable, "cost": self.cost}
         return finite_or_none(head | self.metrics | accuracy | reason | self.details)

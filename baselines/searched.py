@@ -31,6 +31,7 @@ class _BestOfUnstable(Policy):
     """The optimum where no policy is stable. It acts as theory recommends, to no avail."""
 
     name = "optimal"
+    ignores_phase = True
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -73,7 +74,7 @@ def _tune(model: Model, seed: int, jobs: int) -> Policy:
 
 def _renamed(policy: Policy, name: str, parameters: Mapping[str, Any]) -> Policy:
     twin = copy.copy(policy)
-    vars(twin).update(name=name, parameters=parameters, ignores_phase=True)
+    twin.name, twin.parameters = name, parameters
     return twin
 
 

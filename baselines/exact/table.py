@@ -37,6 +37,7 @@ class OptimalPolicy(Policy):
     """The policy of least cost for one model, perhaps under a limit."""
 
     name = "optimal"
+    ignores_phase = True
 
     def __init__(
         self,

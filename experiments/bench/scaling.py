@@ -4,20 +4,19 @@ import tracemalloc
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import count
 
 import gymnasium
 import numpy as np
 
-from qenv.baselines.exact.optimum import solve
+from qenv.baselines.exact.chain import chains_for
+from qenv.baselines.exact.iteration import Optimiser
+from qenv.baselines.exact.optimum import search
 from qenv.baselines.scoring import MIN_JOBS, evaluate
 from qenv.experiments.bench.timing import Effort, medians, seconds
 from qenv.scenarios import load_scenario
 
 Work = Callable[[], int]
 """Does some work, and returns its size."""
-
-_fresh_names = count()
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,5 @@ def _simulate(jobs: int) -> int:
 
 
 def _solve(load: float) -> int:
-    # A new name each time, or the solver would answer from its cache.
-    name = f"run {next(_fresh_names)}"
-    model = load_scenario("polling-heavy", name=name, arrival_rates=[5 * load] * 2)
-    return solve(model).score.details["states"]
+    model = load_scenario("polling-heavy", arrival_rates=[5 * load] * 2)
+    return search(Optimiser(chains_for(model))).occupation.chain.size

@@ -7,7 +7,6 @@ so no operation slows much as a queue grows.
 
 from typing import Any
 
-from qenv.arrays import Array
 from qenv.kernel.jit import inlined
 from qenv.kernel.lines import count_served
 from qenv.kernel.state import NO_JOB, Record, Run
@@ -110,7 +109,7 @@ def distance_to_first(run: Run, queue: Record) -> float:
 
 
 @inlined
-def _merge(jobs: Array, first: Job, second: Job) -> Job:
+def _merge(jobs: Any, first: Job, second: Job) -> Job:
     if first == NO_JOB or second == NO_JOB:
         return max(first, second)
     if jobs[second].work < jobs[first].work:

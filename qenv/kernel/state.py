@@ -112,7 +112,8 @@ class Run(NamedTuple):
     laws: Array
     """Each class's law of inter-arrival times and of sizes, in two columns."""
     tables: Floats
-    jobs: Array
+    jobs: Any
+    """The pool: an array of `JOB` records."""
     row: Record
     queues: Array
 

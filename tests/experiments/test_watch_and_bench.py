@@ -1,15 +1,5 @@
-import json
-
 import pytest
 from PIL import Image
-
-from qenv.experiments.cli import main
-
-
-def run(capsys, *arguments):
-    with pytest.raises(SystemExit) as ending:
-        main([str(argument) for argument in arguments])
-    return ending.value.code, *capsys.readouterr()
 
 
 @pytest.mark.parametrize(
@@ -20,24 +10,23 @@ def run(capsys, *arguments):
         ("multiclass-three", "processor-sharing"),
     ],
 )
-def test_watch_writes_a_frame_for_each_decision(capsys, tmp_path, scenario, policy):
-    arguments = "watch", scenario, "--policy", policy, "--steps", 6, "--out", tmp_path / "a.gif"
-    assert run(capsys, *arguments)[0] == 0
-    with Image.open(tmp_path / "a.gif") as gif:
+def test_watch_writes_a_frame_for_each_decision(qenv_cli, scenario, policy):
+    arguments = "watch", scenario, "--policy", policy, "--steps", 6, "--out", "a.gif"
+    assert qenv_cli(*arguments).status == 0
+    with Image.open("a.gif") as gif:
         assert gif.n_frames == 7
-    status, _, message = run(capsys, *arguments)
-    assert (status, "already exists" in message) == (2, True)
+    again = qenv_cli(*arguments)
+    assert (again.status, "already exists" in again.err) == (2, True)
 
 
-def test_bench_measures_both_sides_and_checks_their_answers(capsys):
+def test_bench_measures_both_sides_and_checks_their_answers(qenv_cli):
     parts = [word for part in ("step", "queue", "ciw", "simpy") for word in ("--only", part)]
-    status, output, _ = run(capsys, "bench", "--quick", "--json", *parts)
-    rows = json.loads(output)["rows"]
-    assert (status, len(rows)) == (0, 3 + 4 + 1 + 1)
+    rows = qenv_cli("bench", "--quick", "--json", *parts).json["rows"]
+    assert len(rows) == 3 + 4 + 1 + 1
     assert all(row["speedup"] == row["times"][1] / row["times"][0] for row in rows)
     assert [row["agree"] for row in rows[-2:]] == [True, True]
 
 
-def test_bench_names_a_misspelt_part(capsys):
-    status, _, message = run(capsys, "bench", "--only", "vectr")
-    assert (status, "did you mean 'vector'" in message) == (2, True)
+def test_bench_names_a_misspelt_part(qenv_cli):
+    outcome = qenv_cli("bench", "--only", "vectr")
+    assert (outcome.status, "did you mean 'vector'" in outcome.err) == (2, True)
