@@ -94,10 +94,10 @@ class SuiteResult:
         return f"{opening} has a mean gap to the optimum of {mean}, and {worst} at worst."
 
     def _verdict_without_optimum(self) -> str:
-        compared = [s for s in self.scenarios if s.get("difference") is not None]
+        compared = [s for s in self.scenarios if s.get("relative_difference") is not None]
         if not compared:
             return f"{self.policy} has no gap to show: {describe_troubles(self.rows) or MISSING}."
-        level = sum(s["difference"] <= (s["difference_interval"] or 0) for s in compared)
+        level = sum(s["relative_difference"] <= (s["relative_interval"] or 0) for s in compared)
         return (
             f"No optimum is known; {self.policy} matches or beats the best baseline on {level} of"
             f" {count_of(len(compared), 'scenario')}."
@@ -225,7 +225,7 @@ def _write_gap(gap: float | None) -> str:
 
 
 def _write_difference(scenario: Row) -> str:
-    difference, half_width = scenario.get("difference"), scenario.get("difference_interval")
+    difference, half_width = scenario.get("relative_difference"), scenario.get("relative_interval")
     return _write_gap(difference) + ("" if half_width is None else f" ± {half_width:.2%}")
 
 

@@ -232,8 +232,8 @@ def _against_best_baseline(
     return {
         "best_baseline": best["policy"],
         "best_baseline_cost": best["mean_cost"],
-        "difference": None if cost is None else cost / best["mean_cost"] - 1,
-        "difference_interval": compare_costs(*paired),
+        "relative_difference": None if cost is None else cost / best["mean_cost"] - 1,
+        "relative_interval": compare_costs(*paired),
     }
 
 

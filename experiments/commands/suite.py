@@ -6,8 +6,10 @@ from typing import Annotated
 from typer import Option
 
 from qenv.experiments.options import (
+    DEFAULT_JOBS,
     POLICY_HELP,
     FeaturesOption,
+    JobsOption,
     JsonOption,
     ObserveOption,
     OverwriteOption,
@@ -39,9 +41,7 @@ def command(
         Option("--scenario", metavar="SCENARIO", help="Only this name or file. May be repeated."),
     ] = None,
     steps: StepsOption = None,
-    jobs: Annotated[
-        int | None, Option("--jobs", metavar="N", help="Jobs in each simulation.")
-    ] = None,
+    jobs: JobsOption = DEFAULT_JOBS,
     features: FeaturesOption = None,
     observe: ObserveOption = None,
     out: Annotated[
@@ -58,7 +58,6 @@ def command(
     Writes JSON, a Markdown table and a report. The same command again runs only what is missing or
     has failed. Exits with 1 if a task failed.
     """
-    from qenv.baselines.scoring import DEFAULT_JOBS
     from qenv.experiments.suites import suite
 
     with resumable_progress("Running the suite") as progress:
@@ -69,7 +68,7 @@ def command(
             scenarios=scenarios or None,
             all_scenarios=all_scenarios,
             steps=steps,
-            jobs=DEFAULT_JOBS if jobs is None else jobs,
+            jobs=jobs,
             features=features,
             observe=observe,
             out=out or True,

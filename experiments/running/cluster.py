@@ -4,15 +4,17 @@ Each task is pinned to an idle worker. Left to itself, Dask would hand a task th
 to one worker after another, and blame those that were queued beside it as well.
 """
 
+import asyncio
 import logging
 import re
+import threading
 import time
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from qenv.errors import InputError
 from qenv.experiments.running.tasks import Outcome, Task, perform
@@ -44,11 +46,12 @@ def run_on_cluster(
     tasks: Sequence[Task], client: "Client | str"
 ) -> Generator[tuple[Task, Outcome], None, None]:
     """Yield each task with its outcome as it finishes. Closing the generator cancels the rest."""
-    waiting = deque(tasks)
+    waiting, news = deque(tasks), threading.Event()
     running: dict[str, tuple[Task, Future]] = {}
     with _connected(client) as connection:
         try:
             while waiting or running:
+                news.clear()
                 alive = _list_workers(connection) if running else _await_workers(connection)
                 for worker, (task, future) in list(running.items()):
                     if outcome := _collect(future, worker in alive):
@@ -57,8 +60,8 @@ def run_on_cluster(
                 for worker in [worker for worker in alive if worker not in running]:
                     if waiting:
                         task = waiting.popleft()
-                        running[worker] = task, _submit(connection, task, worker)
-                _await_any([future for _, future in running.values()])
+                        running[worker] = task, _submit(connection, task, worker, news)
+                news.wait(_LOOK_SECONDS if running else 0)
         finally:
             for _, future in running.values():
                 future.release()
@@ -72,6 +75,9 @@ def _connected(client: "Client | str") -> Iterator["Client"]:
     from distributed import Client
 
     try:
+        # On its own thread, since a notebook's has an event loop already.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(asyncio.run, _greet(client)).result()
         connection = Client(client, timeout=CONNECT_SECONDS, set_as_default=False)
     except Exception as error:  # What answers at a wrong address can break any layer.
         cause = error.__cause__ or error
@@ -84,6 +90,16 @@ def _connected(client: "Client | str") -> Iterator["Client"]:
     finally:
         with suppress(OSError):
             connection.close(timeout=CONNECT_SECONDS)
+
+
+async def _greet(address: str) -> None:
+    """Shake hands within a time limit. A `Client` waits for ever at a port that stays silent."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    settings = Security().get_connection_args("client")
+    async with asyncio.timeout(CONNECT_SECONDS):
+        await (await connect(address, CONNECT_SECONDS / 2, **settings)).close()
 
 
 def _list_workers(client: "Client") -> list[str]:
@@ -108,8 +124,10 @@ def _await_workers(client: "Client") -> list[str]:
     return workers
 
 
-def _submit(client: "Client", task: Task, worker: str) -> "Future":
-    return client.submit(_perform_on_one_thread, task.pack(), pure=False, workers=[worker])
+def _submit(client: "Client", task: Task, worker: str, news: threading.Event) -> "Future":
+    future = client.submit(_perform_on_one_thread, task.pack(), pure=False, workers=[worker])
+    future.add_done_callback(lambda _: news.set())
+    return future
 
 
 def _perform_on_one_thread(packed: bytes) -> Outcome:
@@ -120,14 +138,6 @@ def _perform_on_one_thread(packed: bytes) -> Outcome:
 
     with threadpool_limits(1):
         return perform(packed)
-
-
-def _await_any(futures: list[Any]) -> None:
-    from distributed import wait
-
-    if futures:
-        with suppress(TimeoutError, CancelledError):
-            wait(futures, timeout=_LOOK_SECONDS, return_when="FIRST_COMPLETED")
 
 
 def _collect(future: "Future", is_worker_alive: bool) -> Outcome | None:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
+import cloudpickle
+
 from qenv.baselines.adapters import PolicyLike, as_policy, probe_observations
 from qenv.baselines.catalog import policy_factories
 from qenv.baselines.decisions import decide
@@ -78,8 +80,6 @@ class PortablePolicy(Fingerprinted):
 
     @classmethod
     def _of_object(cls, policy: PolicyLike, features: str | None, observe: str | None) -> Self:
-        import cloudpickle
-
         if features is not None:
             raise InputError("features: apply them inside the function that you pass as the policy")
         label = getattr(policy, "name", None) or getattr(policy, "__name__", type(policy).__name__)

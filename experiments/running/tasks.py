@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any
 
+import cloudpickle
+
 from qenv.errors import QenvError
 from qenv.experiments.provenance import qenv_version
 
@@ -48,7 +50,8 @@ class Task:
 
     def pack(self) -> bytes:
         """Return what `perform` takes."""
-        return pickle.dumps((_version(), pickle.dumps((self.function, dict(self.arguments)))))
+        call = cloudpickle.dumps((self.function, dict(self.arguments)))
+        return pickle.dumps((_version(), call))
 
 
 @dataclass(frozen=True)
