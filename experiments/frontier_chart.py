@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _MARGIN, _LOOK_AHEAD = 0.05, 0.3
 """Shares of an axis: its blank edge, and how far curves are followed past the last policy."""
 _LONGEST_TAG = 16
+_TAG_PLACES = (((4, 5), "left"), ((-5, -11), "right"), ((5, -11), "left"), ((-5, 5), "right"))
 _FAMILY_STYLES = (("o", 1), ("s", 2), ("^", 0), ("D", 3), ("v", 4), ("p", 7))
 _OVERLAY_STYLES = (("X", 5), ("P", 3), ("d", 6), ("<", 4), (">", 2), ("h", 1))
 """Markers, each with the index of its colour."""
@@ -46,14 +47,19 @@ def view_box(found: "Frontier") -> Floats:
     curves, exact = points_of("region", "curve"), points_of("frontier")
     bulk = next(points for points in (families, exact, curves, asked) if len(points))
     lower, upper = np.percentile(bulk, [25, 75], axis=0)
-    fence = np.vstack([upper + 3 * (upper - lower), 2 * upper, curves]).max(axis=0)
+    fence = np.vstack([upper + 3 * (upper - lower), 3 * upper, curves]).max(axis=0)
     shown = np.vstack([bulk[(bulk <= fence * (1 + 1e-6)).all(axis=1)], asked, lower])
     everything = np.vstack([shown, curves, exact])
     ahead = shown.max(axis=0) + _LOOK_AHEAD * (shown.max(axis=0) - everything.min(axis=0))
     most = np.minimum(ahead, everything.max(axis=0))
     least = everything[(everything <= most).all(axis=1)].min(axis=0)
     span = np.where(most - least > 1e-6 * most, most - least, np.where(most > 0, most, 1))
-    return np.array([least - _MARGIN * span, most + _MARGIN * span])
+    edge = most + _MARGIN * span
+    if len(regions := points_of("region")):
+        # A region without bound is cut off somewhere, and that cut should not pass for its border.
+        reach = regions.max(axis=0)
+        edge = np.where(reach > shown.max(axis=0) + 0.02 * span, np.minimum(edge, reach), edge)
+    return np.array([least - _MARGIN * span, edge])
 
 
 @chart_style()
@@ -96,7 +102,8 @@ def _styles(drawn: Sequence[Series]) -> Iterator[dict[str, Any]]:
         elif series.role == "family":
             # Hollow, so that policies with one score all stay visible.
             marker, colour = next(families)
-            hollow = {"markerfacecolor": "none", "markeredgewidth": 1.5, "markersize": 7}
+            size = 7 if len(series.rows) > 1 else 11
+            hollow = {"markerfacecolor": "none", "markeredgewidth": 1.5, "markersize": size}
             yield {
                 "marker": marker,
                 "color": COLOURS[colour],
@@ -142,7 +149,7 @@ def _tag_points(axes: Axes, drawn: Sequence[Series], metrics: list[str]) -> None
 
 
 def _place_tag(axes: Axes, tag: str, point: Floats, taken: list[Bbox]) -> None:
-    for offset, side in (((5, 4), "left"), ((-5, -11), "right")):
+    for offset, side in _TAG_PLACES:
         text = axes.annotate(
             tag, tuple(point), offset, textcoords="offset points", ha=side, size=8, color=MUTED
         )

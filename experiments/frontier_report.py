@@ -74,8 +74,10 @@ def policies_table(found: Frontier) -> Table:
 def make_picture(found: Frontier) -> Picture:
     """Return the picture, with a caption that says how to read it."""
     caption = "Lower and further left is better. Points are policies at the scenario's own rates."
-    if any(each.role == "frontier" for each in found.series):
-        caption += " No policy lies below the exact frontier, but for its bend between two dots."
+    if _rows(found, "frontier"):
+        caption += " Each dot of the exact frontier is optimal for some pair of costs."
+    if _rows(found, "region", "curve"):
+        caption += " Theory's curves and regions are cut off where they have no end."
     if any(row["method"] == "simulation" for row in found.rows):
         caption += " Bars are 95% intervals."
     axes = " against ".join(metric_label(found.model, metric) for metric in found.metrics[::-1])

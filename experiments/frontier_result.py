@@ -36,7 +36,7 @@ class Frontier:
 
     @property
     def rows(self) -> list[Row]:
-        """One flat row for each point, as in the CSV. A policy that is not stable has no metrics."""
+        """One flat row for each point, as in the CSV. An unstable policy has no metrics."""
         return [self._flat_row(each, row) for each in self.series for row in each.rows]
 
     def to_dict(self) -> dict[str, Any]:

@@ -31,7 +31,7 @@ class Series:
         return [row for row in self.rows if row["stable"]]
 
     def points(self, metrics: Sequence[str], prefix: str = "") -> Floats:
-        """Return the metrics of each stable row; with the prefix "intervals.", their half-widths."""
+        """Return each stable row's metrics or, with the prefix "intervals.", their half-widths."""
         flat = [flatten(row) for row in self.stable_rows]
         values = [[row.get(prefix + metric, 0) for metric in metrics] for row in flat]
         return np.array(values, dtype=float).reshape(-1, len(metrics))

@@ -71,7 +71,7 @@ def _non_ergodic() -> Findings:
         Claim(
             "Their sum, weighted by load, settles all the same.",
             is_conserved(by_time),
-            f"At those two times it is {_pair(by_time[ends])}; the law gives {limits.conserved:.3f}.",
+            f"At those times it is {_pair(by_time[ends])}; the law gives {limits.conserved:.3f}.",
         ),
         Claim(
             "It settles when each mean is over the first k jobs of its class, with one k for all.",

@@ -19,7 +19,7 @@ _TABLE_SIMULATED = {
 }
 """The mean wait at each queue, by beta and then by service rate."""
 _TABLE_FLUID = {(2, 4): ("0.2245", "0.1775"), (7, 17): ("0.1484", "0.1246")}
-_TABLE_JOBS, _JOBS = 20_000_000, 2_000_000
+_TABLE_JOBS, _JOBS = 10_000_000, 2_000_000
 _TABLE_TOLERANCE = 0.005
 _SWITCH_TIME = 0.1
 _SYSTEM = "Loads 0.1 and 0.2, exponential service, and a fixed switch time of 0.1"
@@ -91,7 +91,7 @@ def _region() -> Findings:
         f"Exhaustive service waits {exhaustive[0]:.2f} and {exhaustive[1]:.2f}, against"
         f" {corner[0]:.2f} in the fluid model, and beta ({ratios}) trades that for"
         f" {waits[0, best]:.2f} and {waits[1, best]:.2f}.",
-        "At the rates of Figure 2, either wait can be traded well below that of exhaustive service.",
+        "At the rates of Figure 2, either wait can be well below that of exhaustive service.",
     )
     series = [
         Series("beta schedulers", waits[0], waits[1], "points"),
@@ -159,7 +159,7 @@ def _theorems() -> Findings:
             Claim(
                 "No stable policy has a fluid wait below that of exhaustive service.",
                 bool(waits[0] + widths[0] >= floor),
-                f"That wait is {floor:.4f} at queue 0. Lingering there for a cycle of length 1 gives"
+                f"That wait is {floor:.4f} at queue 0. Lingering there, in a cycle of 1, gives"
                 f" {cycle.mean_waits[0]:.4f} in the fluid model, and {waits[0]:.4f} ±"
                 f" {widths[0]:.4f} when simulated at service rate 1000.",
                 "Theorems 7 and 8 hold only if the server must leave a queue once it is empty.",

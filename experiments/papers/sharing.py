@@ -142,8 +142,8 @@ def _tails() -> Findings:
         Series(f"class {k}, any size", times, overall[k].clip(max=1), "line", k) for k in (0, 1)
     ]
     return Findings(
-        "Scenario 1 under dps at load 0.6, by the paper's approximation. It can pass one near a wait"
-        " of zero, and is cut off there.",
+        "Scenario 1 under dps at load 0.6, by the paper's approximation. It can pass one near a"
+        " wait of zero, and is cut off there.",
         claims=[
             Claim(
                 "Among jobs of one size, those of class 1, which has more weight, wait less.",
@@ -153,7 +153,7 @@ def _tails() -> Findings:
             Claim(
                 "Over all sizes, class 0 has the higher tail at short waits.",
                 bool(np.any(overall[0] > overall[1])),
-                f"Its tail is the higher at {np.sum(overall[0] > overall[1])} of {len(times)} points.",
+                f"It is the higher at {np.sum(overall[0] > overall[1])} of {len(times)} points.",
                 "The text on Figure 5 swaps the classes: the larger jobs wait longer.",
             ),
         ],

@@ -179,7 +179,7 @@ def _admit_when_idle() -> Findings:
     free = Claim(
         "Admitting all while no tolerant job is present lowers blocking at the same sojourn.",
         bool(np.all(saved[:-1] > 0) and change < 0.01),
-        f"Blocking falls by up to {saved.max():.3f}, and the sojourn moves by {change:.3%} at most.",
+        f"Blocking falls by up to {saved.max():.3f}, and sojourns move by up to {change:.3%}.",
     )
     series = [
         Series("static", static.blocking, static.sojourn, "joined"),
