@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from qenv.experiments import options, terminal
+from qenv.experiments.running.command_line import SchedulerOption, WorkersOption
 
 if TYPE_CHECKING:
     from qenv.baselines.policy import Policy
@@ -26,6 +27,12 @@ def command(
     ] = None,
     seed: options.SeedOption = 0,
     jobs: options.JobsOption = options.DEFAULT_JOBS,
+    replications: Annotated[
+        int | None,
+        Option("--replications", min=1, metavar="N", help="Pool this many simulations of --jobs."),
+    ] = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
     as_json: options.JsonOption = False,
     features: options.FeaturesOption = None,
     observe: options.ObserveOption = None,
@@ -38,15 +45,37 @@ def command(
 ) -> None:
     """Score one policy, on the scenario or on a log of jobs."""
     from qenv.baselines.scoring import evaluate
+    from qenv.errors import InputError
     from qenv.experiments.log_arguments import read_log
     from qenv.experiments.policy_arguments import parse_policy
     from qenv.scenarios import load_scenario
 
+    if replications is None and (workers, scheduler) != (None, None):
+        raise InputError("--workers and --scheduler share out --replications, so give that too")
+    if replications and (trace is not None or method not in (None, "simulation")):
+        raise InputError("--replications are simulations, so drop --trace and --method")
     model = load_scenario(scenario)
     chosen = parse_policy(model, policy, features=features, observe=observe)
     reading = {"columns": columns, "date_order": date_order, "decimal": decimal}
     log = read_log(trace, model, encoding=encoding, time_unit=time_unit, **reading)
-    score = evaluate(model, chosen, method, seed=seed, jobs=jobs, trace=log)
+    if replications:
+        from qenv.experiments.replications import replicate
+
+        with terminal.progress_bar("Simulating") as progress:
+            score = replicate(
+                model,
+                policy,
+                replications=replications,
+                jobs=jobs,
+                seed=seed,
+                workers=workers,
+                client=scheduler,
+                features=features,
+                observe=observe,
+                progress=progress,
+            )
+    else:
+        score = evaluate(model, chosen, method, seed=seed, jobs=jobs, trace=log)
     remarks = _disclose_fallback(model, chosen, score, log)
     if log is not None:
         remarks.insert(0, f"Classes in the log: {log.mapping}.")
