@@ -34,16 +34,22 @@ class Occupancy:
 
 
 def find_occupancy(model: Model, policy: Policy, seed: int = 0) -> Occupancy:
-    """Return the occupancy of a stable policy: exact where a chain gives it, else sampled."""
+    """Return the occupancy of a stable policy: exact from a small chain, else sampled."""
     model = policy.equip(model)
+    is_exact = has_small_chain(model) and reads_only_counts(model, policy)
     try:
-        found = visits(model, policy) if reads_only_counts(model, policy) else None
+        found = visits(model, policy) if is_exact else None
     except (NotApplicableError, TooLargeError):
         found = None
     if found is None:
         return _sample(model, policy, seed)
     shares = action_shares(model, policy, found.observations)
     return Occupancy(found.observations, found.time_shares, shares, is_sampled=False)
+
+
+def has_small_chain(model: Model) -> bool:
+    """Return whether a chain is quick enough for a picture. With three queues it takes seconds."""
+    return len(model.queued_classes) <= 2
 
 
 def reads_only_counts(model: Model, policy: Policy) -> bool:

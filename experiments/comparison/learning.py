@@ -18,6 +18,7 @@ from qenv.errors import NotApplicableError
 from qenv.experiments.comparison import wording
 from qenv.experiments.comparison.lineup import Entrant, find_optimum
 from qenv.experiments.comparison.wording import Results
+from qenv.experiments.occupancy import has_small_chain
 from qenv.experiments.report import charts
 from qenv.experiments.report.blocks import Block, Gallery
 from qenv.experiments.rows import limit_fields
@@ -25,7 +26,7 @@ from qenv.model import Model
 
 CPU_SECONDS = 15.0
 """Scoring stops after this long. It runs from the last checkpoint back: early ones are slowest."""
-_JOBS = 50_000
+_JOBS = 500_000
 _MAX_SEEDS = 8
 _SIZE = (5.2, 3.7)
 
@@ -51,28 +52,36 @@ def learning_blocks(model: Model, results: Results, entrants: Sequence[Entrant])
     written = results["limit"]
     limit = written and parse_limit(model, {written["metric"]: written["value"]})
     solution = find_optimum(model, limit).solution
-    score = _scorer(model, limit, results, is_simulated=solution is None)
+    jobs = None if solution and has_small_chain(model) else _affordable_jobs(model, results)
+    score = _scorer(model, limit, results["seed"], jobs)
     levels = {label: score(e.policy).value for label, e in pairs if e.role == "baseline"}
     levels = {label: value for label, value in levels.items() if not math.isnan(value)}
     if solution is not None:
-        levels = {"optimum": solution.objective, **levels}
+        # Simulated on the same jobs, the optimum shares the checkpoints' luck.
+        levels = {"optimum": score(solution.policy).value if solution.policy else 0, **levels}
     elif levels:
         best = results["best_baseline"] if results["best_baseline"] in levels else None
         best = best or min(levels, key=levels.__getitem__)
         levels = {best: levels[best], **levels}
-    if not next(iter(levels.values()), 0):
+    if not next(iter(levels.values()), 0) > 0:
         raise NotApplicableError("there is no cost to measure it against")
     curves, skipped = _score_checkpoints(agents, score)
-    return _blocks(results, curves, levels, limit, skipped, solution is None)
+    return _blocks(results, curves, levels, limit, skipped, jobs)
+
+
+def _affordable_jobs(model: Model, results: Results) -> int:
+    # Under a cycle the simulator cannot reuse an agent's answers, which makes it far slower.
+    return min(results["jobs"], _JOBS // 10 if model.cycle else _JOBS)
 
 
 def _scorer(
-    model: Model, limit: Limit | None, results: Results, *, is_simulated: bool
+    model: Model, limit: Limit | None, seed: int, jobs: int | None
 ) -> Callable[[Policy], _Point]:
-    method, jobs = "simulation" if is_simulated else None, min(results["jobs"], _JOBS)
+    """Return a function that scores a policy: by simulation if `jobs` is given, else exactly."""
+    method = None if jobs is None else "simulation"
 
     def score(policy: Policy) -> _Point:
-        found = evaluate(model, policy, method, seed=results["seed"], jobs=jobs)
+        found = evaluate(model, policy, method, seed=seed, jobs=jobs or _JOBS)
         if not found.stable or limit is None:
             return _Point(found.cost if found.stable else math.nan)
         fields = limit_fields(model, found, limit)
@@ -108,7 +117,7 @@ def _blocks(
     levels: dict[str, float],
     limit: Limit | None,
     skipped: int,
-    is_simulated: bool,
+    jobs: int | None,
 ) -> list[Block]:
     measure, reference = wording.measure(results), next(iter(levels))
     alt = f"The agent's {measure} at each checkpoint, as a percentage above that of {reference}."
@@ -120,9 +129,8 @@ def _blocks(
         "Checkpoints were scored after training, for this picture only: the agent never saw"
         " these scores, and they did not choose it."
     )
-    if is_simulated:
-        jobs = min(results["jobs"], _JOBS)
-        caption += f" Each is a short simulation of the same {jobs:,} jobs, so they are rough."
+    if jobs is not None:
+        caption += f" Each is a simulation of the same {jobs:,} jobs, and rougher than the table."
     if results["trace"]:
         caption += " They are scores on the scenario, not on the log."
     if skipped:

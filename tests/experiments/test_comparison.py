@@ -178,6 +178,13 @@ def test_the_learning_curve_stops_when_its_time_is_up(monkeypatch):
     assert f"The earliest {len(earlier)} are left out" in comparison.to_html()
 
 
+def test_with_three_queues_the_checkpoints_are_simulated():
+    model = load_scenario("multiclass-three", arrival_rates=[0.2, 0.1, 0.05])
+    comparison = compare(model, jobs=20_000, **QUICK)
+    assert comparison.rows[0]["method"] == "exact"
+    assert "a simulation of the same 20,000 jobs" in comparison.to_html()
+
+
 def test_a_picture_that_fails_costs_no_results():
     is_scored = False
 
