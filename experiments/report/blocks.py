@@ -11,6 +11,7 @@ from qenv.experiments.report.formats import MISSING, printable
 
 _NUMBER = re.compile(r"[<>±+-]?\s?(\d|inf\b)")
 _UNWRAPPED = 10_000
+_GUTTER = 2
 
 
 @dataclass(frozen=True)
@@ -32,18 +33,36 @@ class Table:
 
     def without_empty_columns(self) -> "Table":
         """Return the table without the columns in which no row has a value."""
-        kept = [k for k in range(len(self.columns)) if any(_is_given(row[k]) for row in self.rows)]
+        columns = range(len(self.columns))
+        return self._select([k for k in columns if any(_is_given(row[k]) for row in self.rows)])
+
+    def _select(self, kept: Sequence[int]) -> "Table":
         rows = [[row[k] for k in kept] for row in self.rows]
         return Table([self.columns[k] for k in kept], rows, self.caption, self.highlighted)
 
     def to_text(self, *, terminal: bool = False) -> str:
-        """Return the table as lines. For a terminal they are styled, and wrapped to its width."""
+        """Return the table as lines. For a terminal they are styled, and fitted to its width."""
+        width = shutil.get_terminal_size().columns if terminal else _UNWRAPPED
+        return "\n".join(part._draw(width, terminal) for part in self._split(width))
+
+    def _split(self, width: int) -> list["Table"]:
+        """Cut a wide table into several that repeat its first column, so that no number breaks."""
+        columns = zip(self.columns, *self.rows, strict=True)
+        widths = [max(map(len, column)) + _GUTTER for column in columns]
+        parts = [[0]]
+        for index in range(1, len(widths)):
+            if len(parts[-1]) > 1 and sum(widths[k] for k in [*parts[-1], index]) > width:
+                parts.append([0])
+            parts[-1].append(index)
+        return [self._select(part) for part in parts] if widths else []
+
+    def _draw(self, width: int, is_styled: bool) -> str:
         from rich import box, table
         from rich.console import Console
         from rich.text import Text
 
         grid = table.Table(
-            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
+            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, _GUTTER - 1, 0, 0)
         )
         for column, is_numeric in zip(self.columns, self.numeric, strict=True):
             side: table.JustifyMethod = "right" if is_numeric else "left"
@@ -52,8 +71,7 @@ class Table:
             cells = (Text(printable(cell)) for cell in row)
             grid.add_row(*cells, style="bold" if index in self.highlighted else None)
         text = io.StringIO()
-        width = shutil.get_terminal_size().columns if terminal else _UNWRAPPED
-        Console(file=text, width=width, force_terminal=terminal, force_jupyter=False).print(grid)
+        Console(file=text, width=width, force_terminal=is_styled, force_jupyter=False).print(grid)
         lines = text.getvalue().replace("\u2500", "-").splitlines()
         return "".join(f"{line.rstrip()}\n" for line in lines)
 

@@ -37,6 +37,14 @@ def test_terminal_tables_show_text_as_it_is():
     assert "[red]x[/blue] :smile: \\x1b[2J" in text
 
 
+def test_a_narrow_terminal_breaks_no_number(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "40")
+    numbers = [f"{k}.12345 ± 0.01" for k in range(4)]
+    text = Table(["policy", *"abcd"], [["threshold", *numbers]]).to_text(terminal=True)
+    assert all(number in text for number in numbers)
+    assert text.count("threshold") == 4
+
+
 def test_charts_read_no_mathtext_and_leave_the_settings_alone():
     before = dict(matplotlib.rcParams)
     with charts.chart_style():
