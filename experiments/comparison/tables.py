@@ -19,7 +19,7 @@ def main_table(results: Results) -> Table:
     columns |= {
         "drained jobs": lambda row: _count(row.get("drained_jobs")),
         "fallback": lambda row: format_share(row["fallback_share"]) if row.get("fallback") else "",
-        "method": lambda row: row["method"],
+        "method": lambda row: "" if _is_all_exact(results) else row["method"],
         "parameters": wording.write_parameters,
     }
     return _tabulate(results, columns, _explain(results))
@@ -46,6 +46,10 @@ def _tabulate(results: Results, columns: Columns, caption: str) -> Table:
     ]
     own = [index for index, row in enumerate(rows) if row["role"] in ("agent", "given")]
     return Table(["policy", *columns], cells, caption, own).without_empty_columns()
+
+
+def _is_all_exact(results: Results) -> bool:
+    return all(row["method"] == "exact" for row in results["rows"])
 
 
 def _cost_columns(results: Results) -> Columns:
@@ -130,6 +134,8 @@ def _explain(results: Results) -> str:
     lines = ["Costs are per unit time."]
     if results["limit"]:
         lines = ["The objective is the cost per unit time without its limited part."]
+    if _is_all_exact(results):
+        lines.append("Every score is exact, not simulated.")
     if results["optimum"] is not None:
         lines.append(f"The gap is the {measure} over the optimum, minus one.")
     if results["limit"] and any((row["gap"] or 0) < 0 and not row["keeps_limit"] for row in rows):
