@@ -114,8 +114,8 @@ class SuiteResult:
 
     def _summary_table(self) -> Table:
         summaries = [(self.policy, self.summary), *self.baseline_summaries.items()]
-        columns = ["policy", "runs", "not stable", "mean gap", "median", "worst"]
-        columns += ["interquartile mean", "its 95% interval", "mean of stable runs"]
+        columns = ["policy", "mean gap", "median", "worst", "interquartile mean"]
+        columns += ["its 95% interval", "runs", "not stable", "mean of stable runs"]
         lines = [_summary_line(name, each) for name, each in summaries if self.summary["runs"]]
         caption = (
             "A run that is not found stable counts as an infinite gap. The interval is from"
@@ -234,7 +234,7 @@ def _summary_line(name: str, summary: dict[str, Any]) -> list[str]:
     gaps = (summary[f"{kind}_gap"] for kind in ("mean", "median", "worst", "interquartile_mean"))
     interval = " to ".join(map(_write_gap, summary["interquartile_mean_interval"] or [None]))
     stable = format_gap(summary["mean_stable_gap"]) if unsettled else MISSING
-    return [name, str(summary["runs"]), str(unsettled), *map(_write_gap, gaps), interval, stable]
+    return [name, *map(_write_gap, gaps), interval, str(summary["runs"]), str(unsettled), stable]
 
 
 def _escape(text: str) -> str:

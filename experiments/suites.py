@@ -81,8 +81,7 @@ def suite(
         request = digest([subject.label, seeds, jobs, features, observe, [c.label for c in cases]])
         out = RUNS / f"suite-{file_stem(subject.label)}-{request[:6]}"
     folder = ResumableFolder(out, title, names, overwrite) if out else None
-    can_store = isinstance(subject, Training) or subject.is_storable
-    finished = runner.run(_list_tasks(entries), folder.store if folder and can_store else None)
+    finished = runner.run(_list_tasks(entries), folder.store if folder else None)
     gathered = [_gather(entry, subject.label, seeds, finished) for entry in entries]
     result = SuiteResult(
         title,

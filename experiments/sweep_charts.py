@@ -61,8 +61,8 @@ def draw_charts(study: Study, rows: Sequence[Row]) -> Charts:
     ]
     pictures = {
         f"{measure}-{number}.png": _draw(title, shown, measure, scale, policies)
-        for measure in _MEASURES
         for number, (title, shown) in enumerate(panels[:MAX_PANELS], start=1)
+        for measure in _MEASURES
         if any(row[measure] is not None for row in shown)
     }
     return Charts(pictures, max(len(panels) - MAX_PANELS, 0))

@@ -1,6 +1,7 @@
 """A sweep in words and tables, for the terminal and for its report."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 
 import tomli_w
 
@@ -20,7 +21,7 @@ from qenv.experiments.running.summaries import (
     warnings_about,
 )
 from qenv.experiments.study import Study
-from qenv.experiments.sweep_charts import MAX_PANELS, Charts
+from qenv.experiments.sweep_charts import Charts
 
 MAX_LINES = 500
 
@@ -38,6 +39,9 @@ def overview(study: Study, rows: Sequence[Row], lines: int = MAX_LINES) -> Table
     what = "gap to the optimum" if measure == "gap" else "cost per unit time"
     seeds = len(study.file.seeds)
     caption = f"Each policy's {what}" + (f", as the mean of {seeds} seeds." if seeds > 1 else ".")
+    methods = {row.get("method") for row in rows}
+    if measure == "gap" and methods & {"simulation", "theory"}:
+        caption += " A gap from simulation or theory is an estimate, and may fall below zero."
     if len(points) > lines:
         caption += f" These are the first {lines} of {len(points):,} points; see results.csv."
     return Table([*columns, "optimum", *policies], body, caption).without_empty_columns()
@@ -56,32 +60,35 @@ def _cell(runs: Sequence[Row], measure: str) -> str:
 
 def verdict(study: Study, rows: Sequence[Row]) -> str:
     """Return the sweep in one sentence."""
-    points = group_rows(rows, ["scenario", *study.grid_fields])
-    by_policy, over = group_rows(rows, ["policy"]), f"Over {count_of(len(points), 'point')}"
+    columns = ["scenario", *study.grid_fields]
+    points, by_policy = group_rows(rows, columns).values(), group_rows(rows, ["policy"])
+    everywhere = count_of(len(points), "point")
     if all(row["cost"] is None for row in rows):
-        return f"{over}, no run gave a cost: {describe_troubles(rows)}."
-    wins = {
-        policy: sum(_is_cheapest(policy, group) for group in points.values())
-        for (policy,) in by_policy
-    }
+        return f"Over {everywhere}, no run gave a cost: {describe_troubles(rows)}."
+    wins = {name: sum(_is_cheapest(name, group) for group in points) for (name,) in by_policy}
     best = max(wins, key=wins.__getitem__)
-    runs, measure = by_policy[(best,)], _measure(rows)
-    values = [row[measure] for row in runs if row[measure] is not None] or [None]
-    write = format_gap if measure == "gap" else format_number
-    span = " to ".join(dict.fromkeys([write(min(values)), write(max(values))]))
-    figure = f"a {'gap to the optimum' if measure == 'gap' else 'cost'} of {span}"
-    troubles = f" ({describe_troubles(runs)})" if describe_troubles(runs) else ""
+    runs = by_policy[(best,)]
+    figure = _describe_span(group_rows(runs, columns).values(), _measure(rows))
+    figure += f" (of its runs, {describe_troubles(runs)})" if describe_troubles(runs) else ""
     if len(by_policy) == 1:
-        return f"{over}, {best} has {figure}{troubles}."
-    return f"{over}, {best} is the cheapest at {wins[best]:,}, with {figure}{troubles}."
+        return f"Over {everywhere}, {best} has {figure}."
+    return f"{best} is the cheapest at {wins[best]:,} of {everywhere}, and has {figure}."
+
+
+def _describe_span(points: Iterable[Sequence[Row]], measure: str) -> str:
+    means = (mean_of(scored_values(runs, measure)) for runs in points)
+    finite = [mean for mean in means if mean is not None and math.isfinite(mean)]
+    if not finite:
+        return "no finite mean"
+    write = format_gap if measure == "gap" else format_number
+    span = " to ".join(dict.fromkeys([write(min(finite)), write(max(finite))]))
+    return f"a {'gap to the optimum' if measure == 'gap' else 'cost'} of {span}"
 
 
 def _is_cheapest(policy: str, rows: Sequence[Row]) -> bool:
     groups = group_rows(rows, ["policy"]).items()
     costs = {name: mean_of(scored_values(runs, "cost")) for (name,), runs in groups}
-    finite = {
-        name: cost for name, cost in costs.items() if cost is not None and cost < float("inf")
-    }
+    finite = {name: cost for name, cost in costs.items() if cost is not None and cost < math.inf}
     return policy in finite and finite[policy] == min(finite.values())
 
 
@@ -90,9 +97,8 @@ def sweep_report(
 ) -> Report:
     """Return the report of a sweep."""
     sections: list[Block] = [*warnings_about(rows, failures)]
-    for measure, heading in (("gap", "Gap to the optimum"), ("cost", "Cost")):
-        if pictures := [shown for name, shown in charts.pictures.items() if measure in name]:
-            sections.append(Section(heading, [Gallery(pictures, _chart_caption(study, charts))]))
+    if pictures := list(charts.pictures.values()):
+        sections.append(Section("Plots", [Gallery(pictures, _chart_caption(study, charts))]))
     sections.append(Section("Results", [overview(study, rows), _describe_methods(rows)]))
     sections += failure_sections(failures)
     sections.append(Section("The study", [Code(_as_toml(study))]))
@@ -105,7 +111,7 @@ def _chart_caption(study: Study, charts: Charts) -> str:
     if (seeds := len(study.file.seeds)) > 1:
         sentences.append(f"A point is the mean of {seeds} seeds, and its bar spans them all.")
     if charts.left_out:
-        sentences.append(f"These are the first {MAX_PANELS} of {MAX_PANELS + charts.left_out:,}.")
+        sentences.append(f"{charts.left_out:,} more panels are left out.")
     return " ".join(sentences)
 
 

@@ -76,7 +76,7 @@ class Runner:
             )
             with closing(arrivals):
                 for task, outcome in arrivals:
-                    if store and outcome.result is not None:
+                    if store and task.is_storable and outcome.result is not None:
                         store.save(task, outcome.result)
                     outcomes[task.key] = outcome
                     self._progress(len(outcomes), len(distinct))

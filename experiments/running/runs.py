@@ -88,7 +88,8 @@ class Case:
     ) -> Task:
         """Return the task that scores a policy, or trains an agent and scores that."""
         label = f"{self.label}: {entrant.label}, seed {seed}"
-        arguments = {"scenario": self.fields, "seed": seed, "method": method, "jobs": jobs}
+        arguments: dict[str, Any] = {"scenario": self.fields, "seed": seed}
+        arguments |= {"method": method, "jobs": jobs}
         warm_ups: tuple[tuple[Any, ...], ...] = ()
         if self._will_simulate(entrant, method):
             warm_ups += ((compile_simulator, self.model.system),)
@@ -97,7 +98,8 @@ class Case:
             return Task(score_agent, arguments | {"agent": entrant.model_dump()}, label, warm_ups)
         if method in ("exact", "theory"):  # No randomness, so one task serves every seed.
             arguments["seed"] = 0
-        return Task(score_policy, arguments | {"policy": entrant}, label, warm_ups)
+        arguments["policy"] = entrant
+        return Task(score_policy, arguments, label, warm_ups, entrant.is_storable)
 
     def _will_simulate(self, entrant: PortablePolicy | Training, method: str | None) -> bool:
         if method == "simulation" or entrant.label.startswith("tuned-threshold"):

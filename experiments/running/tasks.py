@@ -34,6 +34,8 @@ class Task:
     warm_ups: tuple[tuple[Any, ...], ...] = field(default=(), repr=False)
     """Calls, as (function, arguments...), that fill a disk cache which the task would otherwise
     fill on every worker at once."""
+    is_storable: bool = True
+    """False if the result could change while the arguments stay the same."""
 
     @cached_property
     def inputs(self) -> dict[str, Any]:

@@ -119,7 +119,8 @@ def test_a_function_is_scored_where_it_fits_and_is_never_stored(tmp_path):
     misfit, scored = result.rows
     assert (misfit["status"], "IndexError" in misfit["reason"]) == ("does not fit", True)
     assert scored["gap"] == pytest.approx(0.216, abs=5e-4)
-    assert list(tmp_path.glob("store/*.json")) == []
+    again = suite(policy=when_empty, scenarios=scenarios, workers=1, out=tmp_path)
+    assert again.counts == {"ran": 1, "reused": 3, "failed": 0}
 
 
 @pytest.mark.parametrize(

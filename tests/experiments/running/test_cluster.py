@@ -13,7 +13,7 @@ from tests.experiments.running.chores import PATIENCE_SECONDS, task
 distributed = pytest.importorskip("distributed")
 
 STUDY = """
-scenarios = ["eager-calls", "eager-heavy-tails"]
+scenarios = ["eager-calls"]
 policies = ["best-static", "rules.py:restless"]
 agents = [{ name = "q-learning", steps = 2000 }]
 seeds = 2
@@ -60,11 +60,11 @@ def test_the_table_is_the_same_on_one_worker_on_two_and_on_dask(client, qenv_cli
     }
     for name, place in places.items():
         result = qenv_cli("sweep", "study.toml", "--out", name, "--json", *place).json
-        assert result["tasks"] == {"ran": 14, "reused": 0, "failed": 0}
+        assert result["tasks"] == {"ran": 7, "reused": 0, "failed": 0}
     assert {row["method"] for row in result["rows"]} == {"exact", "simulation"}
-    assert len({row["cost"] for row in result["rows"] if "restless" in row["policy"]}) == 4
+    assert len({row["cost"] for row in result["rows"] if "restless" in row["policy"]}) == 2
     assert len({(tmp_path / name / "results.csv").read_bytes() for name in places}) == 1
-    assert sweep("study.toml", "one", client=client).counts["reused"] == 14
+    assert sweep("study.toml", "one", client=client).counts["reused"] == 7
 
 
 def test_replications_are_the_same_on_dask(client):

@@ -15,22 +15,21 @@ psutil = pytest.importorskip("psutil")
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals")
 
 STUDY = """
-scenarios = "polling-mixed"
-policies = ["exhaustive", "rules.py:held"]
-grid = { switch_time = [0.01, 0.02] }
+scenarios = "eager-calls"
+policies = ["best-static", "rules.py:held"]
+grid = { blocking_cost = [1, 2] }
 """
 # In a worker, the policy waits in compiled code that holds the interpreter's lock, like a kernel.
 RULES = """
 import ctypes, multiprocessing, os
 from pathlib import Path
-from qenv.polling.model import serve_exhaustively
 
 def held(observations):
     if multiprocessing.parent_process() and not Path("go").exists():
         Path(f"held-{os.getpid()}").touch()
         while not Path("go").exists():
             ctypes.PyDLL(None).usleep(int(os.environ["HOLD_MICROSECONDS"]))
-    return serve_exhaustively(observations)
+    return [0] * len(observations)
 """
 FOR_GOOD, BRIEFLY = 2 * 10**9, 20_000
 
