@@ -28,7 +28,7 @@ _MARGIN, _LOOK_AHEAD = 0.05, 0.3
 _LONGEST_TAG = 16
 _TAG_PLACES = (((4, 5), "left"), ((-5, -11), "right"), ((5, -11), "left"), ((-5, 5), "right"))
 _FAMILY_STYLES = (("o", 1), ("s", 2), ("^", 0), ("D", 3), ("v", 4), ("p", 7))
-_OVERLAY_STYLES = (("X", 5), ("P", 3), ("d", 6), ("<", 4), (">", 2), ("h", 1))
+_OVERLAY_STYLES = (("X", 6), ("P", 3), ("d", 5), ("<", 4), (">", 2), ("h", 1))
 """Markers, each with the index of its colour."""
 
 
@@ -69,7 +69,8 @@ def draw_frontier(found: "Frontier") -> Figure:
     drawn = [each for each in found.series if each.stable_rows]
     styles, box = list(_styles(drawn)), view_box(found)
     figure = new_figure(7, 5.4 if len(pairs) == 1 else 6.4)
-    panels = np.ravel(figure.subplots(*((1, 1) if len(pairs) == 1 else (2, 2))))
+    side = 1 if len(pairs) == 1 else 2
+    panels = figure.subplots(side, side, squeeze=False).ravel()
     for axes, pair in zip(panels, pairs, strict=False):
         metrics = [found.metrics[k] for k in pair]
         for series, style in zip(drawn, styles, strict=True):

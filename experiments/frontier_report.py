@@ -20,12 +20,13 @@ def verdict(found: Frontier) -> str:
     if not stable:
         return "None of the named policies shown is stable."
     best = min(stable, key=lambda row: row["cost"])
-    sentence = f"At the scenario's costs the cheapest policy shown is {policy_label(best)}"
+    agents = _rows(found, "agent")
+    opening = "Trained agents aside, at" if agents else "At"
+    sentence = f"{opening} the scenario's costs the cheapest policy shown is {policy_label(best)}"
     if best["gap"] is None:
         sentence += f", at {format_number(best['cost'])}"
     else:
         sentence += f", with a gap of {format_gap(best['gap'])} to the optimum"
-    agents = _rows(found, "agent")
     if agents and all(row["gap"] is not None for row in agents):
         worst = format_gap(max(row["gap"] for row in agents))
         sentence += f"; the worst gap of {len(agents)} agents, each at its own costs, is {worst}"

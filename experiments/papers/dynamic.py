@@ -40,7 +40,8 @@ def _random_policies() -> Floats:
     generator, points = np.random.default_rng(0), []
     for _ in range(_RANDOM_POLICIES):
         below, above = map(_blocking_at, generator.random(2))
-        found = theory.dynamic_conservation(*_RATES, [below] * generator.integers(1, 13) + [above])
+        level = int(generator.integers(1, 13))
+        found = theory.dynamic_conservation(*_RATES, (below,) * level + (above,))
         points.append((found.mean_tolerant_jobs, found.blocking_probability))
     return np.transpose(points)
 
@@ -63,7 +64,7 @@ def _region() -> Findings:
     jobs, blocking = _random_policies()
     frontier = theory.pareto_frontier(*_RATES, least, 1)
     margin = (blocking - np.interp(jobs, *frontier.points.T)).min()
-    summed = theory.dynamic_conservation(*_RATES, [least] * 3 + [0.5, 1])
+    summed = theory.dynamic_conservation(*_RATES, (least, least, least, 0.5, 1))
     printed_jobs, printed_blocking = _equation_10_as_printed(3, 0.5)
     slips = "Equation (10) has a wrong power, a wrong normaliser and a wrong blocking term."
     fewest = _thresholds("exact", 20, range(1)).jobs[0]

@@ -128,8 +128,14 @@ def _convergence() -> Findings:
             )
         )
         series += [
-            Series(f"{name} {ratios}, queue {k}", _SERVICE_RATES, shares[:, k], style, colour)
-            for k, style in enumerate(("joined", "dashed"))
+            Series(
+                f"{name} {ratios}, queue {k}",
+                _SERVICE_RATES,
+                shares[:, k],
+                "dashed" if k else "joined",
+                colour,
+            )
+            for k in (0, 1)
         ]
     return Findings(
         f"{_SYSTEM}, at service rates {', '.join(map(str, _SERVICE_RATES))}, with {_JOBS:,}"

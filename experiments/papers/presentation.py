@@ -74,7 +74,8 @@ def make_report(reproduction: Reproduction) -> Report:
         "The papers, computed again",
         reproduction.verdict,
         sections,
-        subtitle="Classes and queues count from 0 here, and from 1 in the papers.",
+        subtitle="The studies seek out the known errors, so the counts are no fair sample. Classes"
+        " and queues count from 0 here, and from 1 in the papers.",
         facts={"Seed": 0},
     )
 
@@ -92,13 +93,20 @@ def _values_table(values: Sequence[Value]) -> Table:
             format_number(value.computed),
             "" if value.half_width is None else f"±{value.half_width:.5f}",
             format_gap(value.difference),
-            value.verdict,
+            _ruling(value),
         ]
         for value in values
     ]
     columns = ["quantity", "published", "computed", "95% interval", "difference", "verdict"]
     stressed = [k for k, value in enumerate(values) if value.verdict != "agrees"]
     return Table(columns, rows, highlighted=stressed).without_empty_columns()
+
+
+def _ruling(value: Value) -> str:
+    is_rounded = (
+        value.verdict == "agrees" and value.within is None and abs(value.difference) > 0.005
+    )
+    return "agrees in last digit" if is_rounded else value.verdict
 
 
 def _figures(result: Result) -> list[Block]:
@@ -112,7 +120,9 @@ def _draw(chart: Chart) -> Picture:
     axes = figure.subplots()
     for index, series in enumerate(chart.series):
         colour = index if series.colour is None else series.colour
-        style = {"color": COLOURS[colour], "marker": MARKERS[colour]} | _STYLES[series.style]
+        style: dict[str, Any] = {"color": COLOURS[colour], "marker": MARKERS[colour]} | _STYLES[
+            series.style
+        ]
         axes.plot(series.x, series.y, label=series.label, **style)
     axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
     for name in chart.logarithmic:

@@ -12,5 +12,5 @@ def find_studies(name: str | None = None) -> list[tuple[Paper, Study]]:
     every = [(paper, study) for paper in PAPERS for study in paper.studies]
     if found := [pair for pair in every if name in (None, pair[0].name, pair[1].name)]:
         return found
-    known = [each.name for paper in PAPERS for each in (paper, *paper.studies)]
+    known = [paper.name for paper in PAPERS] + [study.name for _, study in every]
     raise InputError(describe_unknown("study", name, known))

@@ -42,11 +42,11 @@ def _table() -> Findings:
     for k, admit in enumerate(_TABLE_ADMITS):
         values += [
             Value(f"admit {admit}, blocking", _TABLE_BLOCKING[k], exact[20].blocking[k]),
-            Value(f"admit {admit}, sojourn in the limit", _TABLE_LIMIT[k], limit.sojourn[k]),
+            Value(f"admit {admit}, limit", _TABLE_LIMIT[k], limit.sojourn[k]),
         ]
         values += [
             Value(
-                f"admit {admit}, sojourn at rate {rate}",
+                f"admit {admit}, rate {rate}",
                 simulated[k],
                 exact[rate].sojourn[k],
                 _SIMULATION_NOISE,
@@ -62,8 +62,9 @@ def _table() -> Findings:
         "Section VI overstates the accuracy of the limit at rate 20.",
     )
     return Findings(
-        "lps with 8 servers, tolerant arrival rate 4 and service rate 8, eager load 0.5, at three"
-        " eager service rates. The computed values are exact. The paper simulated its sojourns and"
+        "Blocking, and the mean sojourn in the limit and at three eager service rates: lps with 8"
+        " servers, tolerant arrival rate 4 and service rate 8, eager load 0.5."
+        " The computed values are exact. The paper simulated its sojourns and"
         f" gives no intervals, so those agree if they are within {_SIMULATION_NOISE:.0%}.",
         values,
         [close],
@@ -94,7 +95,7 @@ def _regions() -> Findings:
     }
     limit = {key: measure_statics(model, "theory") for key, model in models.items()}
     values = [
-        Value(f"least blocking, {kind}, {servers} servers", text, limit[kind, servers].blocking[-1])
+        Value(f"{kind}, {servers} servers", text, limit[kind, servers].blocking[-1])
         for (kind, servers), text in _LEAST_BLOCKING.items()
     ]
     exact = [measure_statics(models[kind, 5], "exact") for kind in ("cd", "lps")]
@@ -116,7 +117,7 @@ def _regions() -> Findings:
     sojourns = [Series(kind, _ADMITS, m.sojourn) for kind, m in three.items()]
     return Findings(
         "Tolerant arrival rate 5.6 and service rate 8, eager load 0.9 over the number of servers,"
-        " admit from 0 to 1, in the limit.",
+        " admit from 0 to 1, in the limit. The values are the least blocking.",
         values,
         [overlap],
         [
@@ -137,8 +138,15 @@ def _conservation() -> Findings:
         )
         for model, rate in ((slow, 20), (fast, 100)):
             m = measure_statics(model, "exact")
-            style = "rings" if rate == 20 else "points"
-            finite.append(Series(f"rate {rate}", m.blocking, m.sojourn, style, colour))
+            finite.append(
+                Series(
+                    f"rate {rate}",
+                    m.blocking,
+                    m.sojourn,
+                    "rings" if model is slow else "points",
+                    colour,
+                )
+            )
     curves = {
         f"{kind}, {servers} servers": measure_statics(
             eager_system(kind, servers, _ADMITS[::2], 0.8, 1e5, 1), "exact"

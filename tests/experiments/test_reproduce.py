@@ -41,8 +41,8 @@ def test_the_polling_table_is_within_half_a_percent_by_simulation():
 
 def test_the_static_table_matches_the_closed_form_for_lps():
     computed = {value.what: value.computed for value in findings_of("static-table").values}
-    assert computed["admit 0.5, sojourn at rate 20"] == pytest.approx(0.5666, abs=1e-4)
-    assert computed["admit 1, sojourn at rate 20"] == pytest.approx(177.35, abs=1e-2)
+    assert computed["admit 0.5, rate 20"] == pytest.approx(0.5666, abs=1e-4)
+    assert computed["admit 1, rate 20"] == pytest.approx(177.35, abs=1e-2)
 
 
 @pytest.mark.parametrize("buffer", [1, 3, 100])
