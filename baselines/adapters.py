@@ -140,9 +140,13 @@ def _takes_raw_counts(trained: Any) -> bool:
 
 
 def _is_normalised(trained: Any) -> bool:
-    # VecNormalize rescales observations but leaves their space as it was.
+    # VecNormalize rescales observations but leaves their space as it was. A saved model forgets
+    # the wrapper, but its last observations still show that they were no counts.
     normaliser = getattr(trained, "get_vec_normalize_env", lambda: None)()
-    return bool(normaliser is not None and normaliser.norm_obs)
+    if normaliser is not None:
+        return bool(normaliser.norm_obs)
+    seen = getattr(trained, "_last_obs", None)
+    return isinstance(seen, np.ndarray) and bool(np.any(seen[..., 0] != abs(seen[..., 0].round())))
 
 
 def probe_observations(model: Model, observe: Observe) -> Array:

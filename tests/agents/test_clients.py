@@ -84,6 +84,13 @@ def test_a_model_behind_vec_normalize_needs_its_function():
     assert score.cost == score_by_hand(ppo, env.normalize_obs).cost
 
 
+def test_a_saved_model_is_still_known_to_have_been_normalised(tmp_path):
+    env = VecNormalize(VecEnvAdapter(gym.make_vec(MULTICLASS, 4, scenario=TWO_CLASSES)))
+    PPO("MlpPolicy", env, **BRIEFLY).learn(64).save(tmp_path / "ppo.zip")
+    with pytest.raises(InputError, match=r"normalised.*features="):
+        evaluate(TWO_CLASSES, PPO.load(tmp_path / "ppo.zip"))
+
+
 def test_maskable_ppo_learns_whom_to_serve_first():
     env = gym.make_vec(MULTICLASS, 64, scenario=TWO_CLASSES)
     env = VecEnvAdapter(VectorLogFeatures(VectorDifferentialReward(env)))
