@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from qenv.agents.training import Progress, list_agents, train
-from qenv.arrays import Floats
 from qenv.baselines.adapters import PolicyLike, as_policy
 from qenv.baselines.catalog import catalog_for
 from qenv.baselines.exact.frontier import exact_frontier
@@ -149,20 +148,8 @@ def _learn(
             if progress and total:
                 progress(100 * index + 100 * done // total, 100 * len(weightings))
 
-        weighted = _with_cost_weights(model, weights)
+        weighted = model.with_cost_weights(weights)
         trained = train(weighted, agent, seed=options["seed"], steps=steps, progress=share_done)
         row = _row(weighted, trained, optimal_cost(weighted), options)
         rows.append(row | {"parameters": {"costs": weights.tolist()}})
     return Series(agent, "agent", rows)
-
-
-def _with_cost_weights(model: Model, weights: Floats) -> Model:
-    """Return the model with other costs. Its cost fields hold them in the order of the classes."""
-    left, fields = iter(weights.tolist()), {}
-    for name, value in model:
-        if name.endswith(("_cost", "_costs")):
-            fields[name] = [next(left) for _ in value] if np.ndim(value) else next(left)
-    weighted = model.replace(**fields)
-    if not np.array_equal(weighted.cost_weights, weights):
-        raise NotApplicableError(f"the costs of {model.title} cannot be set one class at a time")
-    return weighted

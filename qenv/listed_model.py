@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 from pydantic import Field, model_validator
 
+from qenv.arrays import Floats
 from qenv.model import JobClass, Model, Rate
 from qenv.shapes import EXPONENTIAL, AnyShape
 
@@ -60,6 +61,9 @@ class ListedClassesModel(Model):
             arrival_shapes=[job_class.arrival_shape for job_class in classes],
             service_shapes=[job_class.service_shape for job_class in classes],
         )
+
+    def with_cost_weights(self, weights: Floats) -> Self:
+        return self.replace(holding_costs=weights)
 
     @property
     def part_names(self) -> tuple[str, ...]:

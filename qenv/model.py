@@ -105,6 +105,10 @@ class Model(Value):
     def with_classes(self, classes: Sequence[JobClass]) -> Self:
         """Return this model with the rates and shapes of `classes`."""
 
+    @abstractmethod
+    def with_cost_weights(self, weights: Floats) -> Self:
+        """Return this model with another weight on each class's part of the cost."""
+
     @property
     @abstractmethod
     def action_names(self) -> tuple[str, ...]:

@@ -145,10 +145,6 @@ class Chains(ABC):
         """Return what each step costs beyond the best one, if a formula gives that."""
         return None
 
-    def with_costs(self, weights: Floats) -> Model | None:
-        """Return the model with these cost weights, if its catalog knows the optimum."""
-        return None
-
 
 def chains_for(model: Model, policy: Policy | None = None) -> Chains:
     """Return the chains of `model`, or raise an error that says why it has none."""

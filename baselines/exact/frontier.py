@@ -94,8 +94,8 @@ class _Sweep:
             self.points.append(point)
 
     def _by_theory(self, ratio: float) -> _Point | None:
-        model, reweighted = self.chains.model, self.chains.with_costs(np.array([1, ratio]))
-        known = reweighted and known_optimum(reweighted)
+        model = self.chains.model
+        known = known_optimum(model.with_cost_weights(np.array([1, ratio])))
         score = known and known[0].closed_form(model)
         if not score:
             return None

@@ -22,7 +22,6 @@ from qenv.baselines.exact.lattice import (
 )
 from qenv.baselines.policy import Policy
 from qenv.errors import NotApplicableError
-from qenv.model import Model
 from qenv.multiclass.model import MulticlassModel, serve_in_order
 
 MAX_STEPS = 1_200_000
@@ -66,9 +65,6 @@ class MulticlassChains(Chains):
 
     def safe_actions(self, observations: Array) -> Ints:
         return serve_in_order(self._order, observations)
-
-    def with_costs(self, weights: Floats) -> Model:
-        return self.model.replace(holding_costs=weights.tolist())
 
     def conservation_law(self) -> tuple[Floats, float]:
         load = self._loads.sum()

@@ -113,7 +113,7 @@ def _fluid_curves(queues: Queues) -> tuple[Curve, ...]:
     cycles = [cycle_of(queues, 0, time) for time in times[::-1]]
     cycles += [cycle_of(queues, 1, time) for time in times[1:]]
     return (
-        Curve("beta and gamma region (fluid)", region, "region"),
+        Curve("beta and gamma (fluid, unbounded)", region, "region"),
         Curve("lingering cycles (fluid)", np.array([cycle.mean_waits for cycle in cycles])),
     )
 

@@ -124,6 +124,9 @@ class EagerTolerantModel(Model):
             }
         )
 
+    def with_cost_weights(self, weights: Floats) -> Self:
+        return self.replace(holding_cost=weights[TOLERANT], blocking_cost=weights[EAGER])
+
     @property
     def count_limits(self) -> tuple[int, ...]:
         return MAX_JOBS, self.max_eager_jobs

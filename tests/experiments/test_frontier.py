@@ -11,7 +11,6 @@ from qenv.baselines import evaluate, make_policy, multiclass, solve
 from qenv.errors import InputError, NotApplicableError
 from qenv.experiments import frontier
 from qenv.experiments.frontier_chart import view_box
-from qenv.experiments.frontier_points import _with_cost_weights
 from qenv.experiments.frontier_report import remarks
 from qenv.scenarios import scenario_to_toml
 
@@ -98,9 +97,9 @@ def test_without_a_conservation_law_the_simple_rules_are_still_drawn():
 def test_reweighting_changes_the_costs_and_nothing_else(name):
     model = load_scenario(name)
     weights = np.arange(model.class_count) + 7.0
-    weighted = _with_cost_weights(model, weights)
+    weighted = model.with_cost_weights(weights)
     assert weighted.cost_weights.tolist() == weights.tolist()
-    assert _with_cost_weights(weighted, model.cost_weights) == model
+    assert weighted.with_cost_weights(model.cost_weights) == model
 
 
 def test_agents_are_trained_at_each_weighting_and_favour_the_dearer_class():
