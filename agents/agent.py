@@ -7,7 +7,7 @@ import numpy as np
 
 from qenv.agents.fallback import Fallback
 from qenv.agents.learned import Network, Table
-from qenv.arrays import Array, Floats
+from qenv.arrays import Array, Floats, PolicyFunction
 from qenv.baselines.policy import Policy, draw_actions
 from qenv.errors import InputError
 from qenv.model import Model
@@ -40,6 +40,7 @@ class Agent(Policy):
         self.actions = "weights" if output == "weights" else "discrete"
         self.randomises = output == "sampled"
         self.ignores_phase = isinstance(learned, Table)
+        self._observation_names = model.observation_names()
         self._generator = np.random.default_rng(self.seed)
 
     @property
@@ -55,40 +56,42 @@ class Agent(Policy):
         return self.guard.applies(self.model, observations)
 
     def act(self, observations: Array) -> Array:
-        observations = self._check(observations)
         if self.randomises:
             return draw_actions(self.probabilities(observations), self._generator)
+        observations = self._check(observations)
         if self.actions == "weights":
             return np.tanh(self.learned(observations)).astype(np.float32)
-        guarded = self.uses_fallback(observations)
-        actions = np.empty(len(observations), np.int64)
         if isinstance(self.learned, Table):
-            actions[~guarded] = self.learned(observations[~guarded])
-        else:
-            actions[~guarded] = self._preferences(self.learned, observations[~guarded]).argmax(1)
-        if self.guard:
-            actions[guarded] = self.guard.act(self.model, observations[guarded])
-        return actions
+            return self._decide(observations, self.learned, np.asarray)
+        return self._decide(observations, lambda rows: self._prefer(rows).argmax(1), np.asarray)
 
     def probabilities(self, observations: Array) -> Floats:
-        if not (self.randomises and isinstance(self.learned, Network)):
+        if not self.randomises:
             return super().probabilities(observations)
         observations = self._check(observations)
-        guarded = self.uses_fallback(observations)
-        chances = np.zeros((len(observations), len(self.model.action_names)))
-        chances[~guarded] = softmax(self._preferences(self.learned, observations[~guarded]))
-        if self.guard:
-            chances[guarded, self.guard.act(self.model, observations[guarded])] = 1
-        return chances
+        return self._decide(observations, lambda rows: softmax(self._prefer(rows)), self._certain)
 
-    def _preferences(self, network: Network, observations: Array) -> Floats:
-        values = network(observations)
-        if network.masked:
+    def _decide(
+        self, observations: Array, learned: PolicyFunction, convert: PolicyFunction
+    ) -> Array:
+        """Return the `learned` answers, or where the fallback acts its actions after `convert`."""
+        if not (self.guard and (guarded := self.guard.applies(self.model, observations)).any()):
+            return learned(observations)
+        answers = convert(self.guard.act(self.model, observations))
+        answers[~guarded] = learned(observations[~guarded])
+        return answers
+
+    def _prefer(self, observations: Array) -> Floats:
+        values = self.learned(observations)
+        if isinstance(self.learned, Network) and self.learned.masked:
             values[~self.model.useful_actions(observations[:, : self.model.class_count])] = -np.inf
         return values
 
+    def _certain(self, actions: Array) -> Floats:
+        return np.eye(len(self.model.action_names))[actions]
+
     def _check(self, observations: Array) -> Array:
-        observations, names = np.asarray(observations, np.float32), self.model.observation_names()
+        observations, names = np.asarray(observations, np.float32), self._observation_names
         if observations.ndim != 2 or observations.shape[1] < len(names):
             raise InputError(
                 f"{self.name} expects rows of {', '.join(names)}, got shape {observations.shape}"

@@ -17,7 +17,7 @@ from qenv.agents.features import FEATURES, FeatureName
 from qenv.agents.learned import Output
 from qenv.agents.library import copy_network
 from qenv.agents.ppo.budget import Budget
-from qenv.agents.ppo.buffer import NumberedBuffer
+from qenv.agents.ppo.buffer import NumberedBuffer, Sums
 from qenv.agents.ppo.losses import Lesson, critic_outputs, log_chances, loss, sampling_chances
 from qenv.agents.ppo.player import Player
 from qenv.agents.ppo.settings import Settings
@@ -33,7 +33,8 @@ _BARRIER_FLOOR = 0.1
 """The share of the barrier that stays to the end, so that a wrong choice can still be undone."""
 _VISIT_POWER = 0.8
 """Below one, this gives rare observations more than their share of the networks' attention."""
-_RARE_FALLBACK, _LEVEL_GROWTH = 2e-4, 1.025
+_EARLY_ROLLOUTS, _EARLY_LAMBDAS = 60, np.array([0.9, 0.99])
+_RARE_FALLBACK, _LEVEL_GROWTH, _SOUND_COST = 2e-4, 1.025, 1.2
 # Early gradients are large, and Adam's usual long memory of them would stall the rest.
 _ADAM = {"betas": (0.9, 0.99), "eps": 1e-8, "fused": True}
 
@@ -46,6 +47,7 @@ class AverageCostPPO(PPO):
     """
 
     schedule: Iterable[float] = ()
+    rollout_buffer: NumberedBuffer  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -72,6 +74,10 @@ class AverageCostPPO(PPO):
             super().__init__("MlpPolicy", env, **self._library_options())
         except (AssertionError, TypeError, ValueError) as error:
             raise InputError(f"{NAME}: Stable-Baselines3 refused the options: {error}") from error
+        # The critic starts from the belief that longer queues are worse. A blank one is blind to
+        # what a neglected queue will cost, and the actor would learn to neglect the cheapest.
+        torch.nn.init.zeros_(self.policy.value_net.weight)
+        torch.nn.init.constant_(self.policy.value_net.bias, -1)
 
     def _library_options(self) -> dict[str, Any]:
         settings, policy_options = self.settings, self.settings.policy_kwargs or {}
@@ -179,7 +185,7 @@ class AverageCostPPO(PPO):
         targets = self._rescale_critic((values + sums.value_errors / visits) / sizes**2, shares)
         free = self._follow_guard(observations)
         units = self._measure_step_cost() * sizes / (offset + self.scales.mean_jobs)
-        chances = sampling_chances(shares, self.budget.batch_size)
+        chances = sampling_chances(shares, self.settings.batch_size)
         weights = shares / np.where(shares > 0, chances, 1)
         columns = (
             sums.advantages / (visits * units)[:, np.newaxis],
@@ -191,24 +197,28 @@ class AverageCostPPO(PPO):
         old = log_chances(self.policy, features, useful)
         return Lesson(features, useful, old, *tensors), chances
 
-    def _sum_up(self, values: Floats, sizes: Floats) -> Any:
-        buffer: Any = self.rollout_buffer
+    def _sum_up(self, values: Floats, sizes: Floats) -> Sums:
+        buffer = self.rollout_buffer
         estimate = buffer.estimate_cost_rate(values, sizes**-2)
         self.cost_rate = (self.cost_rate + estimate) / 2 if self._n_updates else estimate
         self.logger.record("train/cost_rate", self.cost_rate)
-        return buffer.sum_up(values, self.cost_rate, self.gae_lambda, self.settings.critic_lambda)
+        # Until the critic has learned, look further ahead than it can.
+        ignorance = max(0.0, 1 - self._n_updates / self.n_epochs / _EARLY_ROLLOUTS)
+        lambdas = np.array([self.gae_lambda, self.settings.critic_lambda])
+        lambdas += ignorance * np.maximum(_EARLY_LAMBDAS - lambdas, 0)
+        return buffer.sum_up(values, self.cost_rate, *lambdas)
 
     def _rescale_critic(self, targets: Floats, shares: Floats) -> Floats:
         """Keep the critic's outputs near one without changing its values. Return its targets."""
         unit = 0.7 * self._value_unit + 0.3 * float(np.sqrt(shares @ targets**2))
         for parameter in self.policy.value_net.parameters():
-            parameter *= self._value_unit / unit
+            parameter.mul_(self._value_unit / unit)
         self._value_unit = unit
         return targets / unit
 
     def _measure_step_cost(self) -> float:
         """Return the cost of a mean step, which is the unit of advantages and of the barrier."""
-        buffer: Any = self.rollout_buffer
+        buffer = self.rollout_buffer
         duration = buffer.durations[:, self.steady_rows].mean()
         cost_rate = -buffer.rewards[:, self.steady_rows].mean() / duration
         self.logger.record("rollout/cost_rate", cost_rate)
@@ -218,12 +228,14 @@ class AverageCostPPO(PPO):
         """Return where the actor is free to act, and move the guard out if it acts too often."""
         if self.guard is None:
             return np.ones(len(observations), bool)
-        buffer: Any = self.rollout_buffer
+        buffer = self.rollout_buffer
         guarded = self.guard.applies(self.scenario, observations)
         durations = buffer.durations[:, self.steady_rows]
         share = np.average(guarded[buffer.numbers[:-1, self.steady_rows]], weights=durations)
-        # At first any policy runs into the guard, and at the end there is no time to learn more.
-        if share > _RARE_FALLBACK and 0.2 < self._current_progress_remaining < 0.8:
+        # A poor policy runs into any guard, and at the end there is no time to learn more.
+        cost_rate = -buffer.rewards[:, self.steady_rows].sum() / durations.sum()
+        is_sound = cost_rate < _SOUND_COST * self.known_cost_rate
+        if share > _RARE_FALLBACK and is_sound and 0.2 < self._current_progress_remaining < 0.9:
             self.level = min(round(self.level * _LEVEL_GROWTH), MAX_LEVEL)
         self.logger.record("rollout/fallback_share", share)
         self.logger.record("train/fallback_level", self.level)

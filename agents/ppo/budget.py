@@ -19,7 +19,8 @@ _MOST_ROLLOUT_ENTRIES = 2**27
 
 # Work is counted in rough microseconds, but never timed: a seed must fix the result.
 _WORK = 20e6
-_WORK_PER_STEP, _WORK_PER_ARRIVAL, _WORK_PER_NEW_OBSERVATION = 0.12, 0.08, 3.0
+_WORK_PER_STEP, _WORK_PER_ARRIVAL = 0.12, 0.08
+_WORK_PER_NEW_OBSERVATION, _WORK_PER_NEW_COUNT = 2.0, 0.7
 
 
 class Budget(NamedTuple):
@@ -28,8 +29,6 @@ class Budget(NamedTuple):
     rollouts: int
     rows: int
     n_steps: int
-    batch_size: int
-    """The distinct observations in one gradient step."""
 
     @property
     def steps(self) -> int:
@@ -48,7 +47,7 @@ class Budget(NamedTuple):
         novelty, n_steps = _measure_novelty(model, scales.level, generator), settings.n_steps
         if steps is None:
             work = _WORK_PER_STEP + _WORK_PER_ARRIVAL * scales.arrivals_per_step
-            work += _WORK_PER_NEW_OBSERVATION * novelty
+            work += novelty * (_WORK_PER_NEW_OBSERVATION + _WORK_PER_NEW_COUNT * model.class_count)
             steps = min(math.ceil(_WORK / work), ROLLOUTS * _MOST_ROWS * 64)
         fewest = min(_FEWEST_ROWS, math.ceil(steps / n_steps))
         rows = settings.n_envs or min(max(steps // (ROLLOUTS * n_steps), fewest), _MOST_ROWS)
@@ -57,8 +56,7 @@ class Budget(NamedTuple):
                 f"ppo: n_envs times n_steps times the number of actions may be at most"
                 f" {_MOST_ROLLOUT_ENTRIES:,}"
             )
-        batch_size = settings.batch_size or round(512 + 512 * novelty)
-        return cls(max(1, round(steps / (rows * n_steps))), rows, n_steps, batch_size)
+        return cls(max(1, round(steps / (rows * n_steps))), rows, n_steps)
 
 
 def _measure_novelty(model: Model, level: int, generator: np.random.Generator) -> float:

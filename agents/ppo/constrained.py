@@ -52,29 +52,36 @@ class PricedRows(VectorWrapper):
         return means
 
 
-def first_weights(
-    model: Model, limit: Limit, scales: Scales, generator: np.random.Generator
-) -> tuple[Floats, Scales]:
-    """Price the limited part so that it matters about as much as the objective, and rescale."""
+def measure_parts(model: Model, scales: Scales, generator: np.random.Generator) -> Floats:
+    """Return the unweighted parts of the cost under the pilot's policy."""
+    rows = PricedRows(model, 16, np.ones(model.class_count))
+    run(model, rows, scales.policy(model), rows.reset(seed=draw_seed(generator))[0], 1024)
+    return rows.take_means(slice(None))
+
+
+def first_weights(model: Model, limit: Limit, parts: Floats) -> Floats:
+    """Price the limited part so that it matters about as much as the objective does at `parts`."""
     weights = limit.objective_weights(model)
-    rows = PricedRows(model, 16, weights)
-    run(model, rows, scales.policy(model), rows.reset(seed=draw_seed(generator))[0], 512)
-    parts = rows.take_means(slice(None))
     objective = float(weights @ parts) or float(weights.max())
     weights[limit.part] = objective / max(limit.part_bound, parts[limit.part] / 100)
-    return weights, replace(scales, cost_rate=2 * objective)
+    return weights
 
 
 class ConstrainedCourse(Course):
     """Finds two policies on either side of the limit, and the blend of them that just keeps it."""
 
     def __init__(
-        self, ppo: AverageCostPPO, rows: PricedRows, limit: Limit, **options: bool
+        self,
+        ppo: AverageCostPPO,
+        rows: PricedRows,
+        limit: Limit,
+        pilot_parts: Floats,
+        *,
+        may_extend: bool,
     ) -> None:
-        super().__init__(ppo, **options)
-        self._rows, self._limit = rows, limit
+        super().__init__(ppo, may_extend=may_extend)
+        self._rows, self._limit, self._pilot_parts = rows, limit, pilot_parts
         self._trials: dict[int, tuple[Trial, int]] = {}
-        ppo.known_cost_rate = math.inf
 
     def schedule(self) -> Iterator[float]:
         ppo, weights = self._ppo, self._rows.weights
@@ -82,7 +89,7 @@ class ConstrainedCourse(Course):
         earlier = ppo.snapshot("sampled")
         was_over = self._excess(_blend(earlier, earlier, 0, _SHARPNESS)) > 0
         for factor in _PRICE_STEPS if self._may_extend else _PRICE_STEPS[1:2]:
-            weights[self._limit.part] *= factor if was_over else 1 / factor
+            self._set_price(weights[self._limit.part] * (factor if was_over else 1 / factor))
             yield from anneal(_LEG_START, _LEG_SHARE * ppo.budget.rollouts)
             later = ppo.snapshot("sampled")
             self._result = _blend(later, later, 0, _SHARPNESS)
@@ -103,17 +110,22 @@ class ConstrainedCourse(Course):
             error = math.log(np.clip(measured / self._limit.part_bound, 0.6, 1.6))
             # Early on, the barrier decides the parts more than the price does.
             level += _INTEGRAL_GAIN * error * min(1, 3 * (1 - share), 4 * share)
-            weights[part] = math.exp(level + _PROPORTIONAL_GAIN * error)
+            self._set_price(math.exp(level + _PROPORTIONAL_GAIN * error))
             prices.append(weights[part])
-            ppo.logger.record("train/price", weights[part])
-        weights[part] = np.median(prices[-(len(prices) // 3 + 1) :])
+        self._set_price(float(np.median(prices[-(len(prices) // 3 + 1) :])))
+
+    def _set_price(self, price: float) -> None:
+        self._rows.weights[self._limit.part] = price
+        self._ppo.known_cost_rate = float(self._rows.weights @ self._pilot_parts)
+        self._ppo.logger.record("train/price", price)
 
     def _excess(self, agent: Agent, effort: int = 1) -> float:
         """Return the share by which a policy passes the limit. Equal efforts meet equal jobs."""
         if effort not in self._trials:
             part = np.eye(len(self._rows.weights))[self._limit.part]
             size = self._trial_size * (2 if effort > 1 else 1)
-            self._trials[effort] = self._make_trial(PricedRows(self._ppo.scenario, size, part))
+            rows = PricedRows(self._ppo.scenario, size, part)
+            self._trials[effort] = self._make_trial(rows, from_afar=False)
         trial, warm_up = self._trials[effort]
         totals = trial.run(agent, warm_up, 2048 * effort)
         return float(totals.cost.sum() / totals.time.sum() / self._limit.part_bound - 1)

@@ -8,12 +8,11 @@ import numpy as np
 
 from qenv.agents.agent import Agent
 from qenv.agents.ppo.algorithm import AverageCostPPO
-from qenv.agents.ppo.budget import ROLLOUTS
 from qenv.agents.ppo.trials import Trial, is_clearly_worse
 from qenv.agents.stepping import Rows, make_rows
 
 LOGGER = logging.getLogger("qenv")
-_REPAIRS, _REPAIR_START = 2, 0.5
+_FEWEST_TO_CHECK, _REPAIRS, _REPAIR_START = 30, 2, 0.5
 
 
 def anneal(start: float, rollouts: float) -> list[float]:
@@ -37,7 +36,7 @@ class Course:
         ppo = self._ppo
         yield from anneal(1, ppo.budget.rollouts)
         # Where no rule is needed, no policy can be trapped. A short run is not expected to pass.
-        if ppo.guard is None or not (self._may_extend or ppo.budget.rollouts >= ROLLOUTS):
+        if ppo.guard is None or ppo.budget.rollouts < _FEWEST_TO_CHECK:
             return
         for repairs_left in range(_REPAIRS * self._may_extend, -1, -1):
             if self._passes_check() or not repairs_left:
@@ -63,7 +62,8 @@ class Course:
     def _trial_size(self) -> int:
         return max(8, self._ppo.budget.rows // 12)
 
-    def _make_trial(self, rows: Rows) -> tuple[Trial, int]:
-        """Return a trial on `rows`, and enough steps for its longest queues to drain."""
+    def _make_trial(self, rows: Rows, *, from_afar: bool = True) -> tuple[Trial, int]:
+        """Return a trial on `rows`, and enough steps for it to warm up."""
         ppo = self._ppo
-        return Trial(ppo.scenario, rows, ppo.level, ppo.generator), min(16 * ppo.level, 4096)
+        trial = Trial(ppo.scenario, rows, ppo.level if from_afar else 1, ppo.generator)
+        return trial, min(16 * ppo.level, 4096)

@@ -47,7 +47,9 @@ def loss(policy: Any, lesson: Lesson, settings: Settings, barrier: float) -> Ten
     """
     logs = log_chances(policy, lesson.features, lesson.useful)
     ratios = (logs - lesson.old_log_chances).clamp(max=_LARGEST_LOG_RATIO).exp()
-    clipped = ratios.clamp(1 - settings.clip_range, 1 + settings.clip_range)
+    # A rare action may grow by more than the usual ratio, which hardly changes the policy.
+    room = settings.clip_range * (-lesson.old_log_chances / 2).clamp(max=_LARGEST_LOG_RATIO).exp()
+    clipped = ratios.clamp(min=1 - settings.clip_range).minimum(1 + room)
     gains = torch.minimum(ratios * lesson.advantages, clipped * lesson.advantages)
     gains = gains + logs * (barrier * lesson.useful / lesson.useful.sum(dim=1, keepdim=True))
     if settings.ent_coef:

@@ -18,7 +18,7 @@ class Settings(Value):
     n_envs: _AtLeastOne | None = None
     n_steps: _AtLeastOne = 64
     n_epochs: _AtLeastOne = 12
-    batch_size: _AtLeastOne | None = None
+    batch_size: _AtLeastOne = 512
     gae_lambda: Probability = 0.6
     critic_lambda: Probability = 0.9
     clip_range: Positive = 0.2

@@ -1,5 +1,6 @@
 """Putting a run of `ppo` together."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from qenv.agents.isolation import isolated
 from qenv.agents.library import learn
 from qenv.agents.ppo.algorithm import NAME, AverageCostPPO
 from qenv.agents.ppo.budget import Budget
-from qenv.agents.ppo.constrained import ConstrainedCourse, PricedRows, first_weights
+from qenv.agents.ppo.constrained import ConstrainedCourse, PricedRows, first_weights, measure_parts
 from qenv.agents.ppo.course import LOGGER, Course
 from qenv.agents.ppo.settings import Settings
 from qenv.agents.scales import measure_scales
@@ -37,10 +38,11 @@ def train_ppo(
         scales = measure_scales(model, generator)
         budget = Budget.plan(model, scales, settings, steps, generator)
         if limit and not scales.overloaded:
-            weights, scales = first_weights(model, limit, scales, generator)
-            rows = PricedRows(model, budget.rows, weights)
+            parts = measure_parts(model, scales, generator)
+            rows = PricedRows(model, budget.rows, first_weights(model, limit, parts))
+            scales = replace(scales, cost_rate=float(rows.weights @ parts))
             ppo = AverageCostPPO(model, rows, scales, settings, budget, generator)
-            course: Course = ConstrainedCourse(ppo, rows, limit, may_extend=steps is None)
+            course: Course = ConstrainedCourse(ppo, rows, limit, parts, may_extend=steps is None)
         else:
             plain_rows = make_rows(model, budget.rows)
             ppo = AverageCostPPO(model, plain_rows, scales, settings, budget, generator)
