@@ -1,0 +1,178 @@
+import random
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import BaseCallback
+
+import qenv
+from qenv import InputError
+from qenv.agents import load, train
+from qenv.agents.ppo import budget
+from qenv.agents.ppo.algorithm import AverageCostPPO
+from qenv.baselines import evaluate, solve
+from qenv.baselines.adapters import probe_observations
+from tests.agents.handmade import POLLING
+
+
+def tiny_run(model=POLLING, **options):
+    return train(model, **{"steps": 6144, **options})
+
+
+def last_weights(agent):
+    return agent.learned.layers[-1][0]
+
+
+def gap(model, policy):
+    return evaluate(model, policy, "exact").cost / solve(model).cost - 1
+
+
+@pytest.mark.parametrize(
+    ("scenario", "rows"), [("polling-weighted", None), ("multiclass-two", 1024)]
+)
+def test_a_short_training_comes_close_to_the_optimum(scenario, rows, tmp_path):
+    model, reports = qenv.load_scenario(scenario), []
+    agent = train(
+        model, seed=1, progress=lambda *report: reports.append(report), steps=2_000_000, n_envs=rows
+    )
+    assert gap(model, agent.checkpoints[0][1]) > 0.05
+    agent.save(tmp_path / "agent.npz")
+    assert gap(model, load(tmp_path / "agent.npz")) < 0.01
+    assert not agent.randomises
+    assert agent.steps == pytest.approx(2_000_000, rel=0.02)
+    assert [steps for steps, _ in agent.checkpoints][::10] == [0, agent.steps]
+    assert reports == sorted(reports)
+    assert reports[-1] == (agent.steps, agent.steps)
+
+
+def test_a_limit_is_kept_at_nearly_the_least_objective():
+    model, limit = qenv.load_scenario("eager-calls"), "mean_tolerant_jobs=2"
+    agent = train(model, limit=limit, steps=6_000_000, n_envs=1024)
+    metrics = evaluate(model, agent, "exact").metrics
+    assert metrics["mean_tolerant_jobs"] == pytest.approx(2, rel=0.02)
+    objective = model.blocking_cost * metrics["blocking_probability"]
+    assert objective < 1.04 * solve(model, limit).objective
+
+
+def test_a_limit_out_of_reach_is_reported(caplog):
+    tiny_run("eager-calls", limit="mean_tolerant_jobs=0.5")
+    assert "no policy with mean_tolerant_jobs <= 0.5" in caplog.text
+
+
+def test_a_seed_fixes_the_result():
+    first, again, other = (last_weights(tiny_run(seed=seed)) for seed in (5, 5, 6))
+    np.testing.assert_array_equal(first, again)
+    assert not np.array_equal(first, other)
+
+
+def test_units_of_time_and_cost_do_not_matter():
+    # Powers of two rescale every float exactly, so even the noise is the same.
+    rescaled = POLLING.replace(
+        arrival_rates=np.divide(POLLING.arrival_rates, 1024).tolist(),
+        service_rates=np.divide(POLLING.service_rates, 1024).tolist(),
+        switch_time=POLLING.switch_time * 1024,
+        holding_costs=np.multiply(POLLING.holding_costs, 2**20).tolist(),
+    )
+    np.testing.assert_allclose(last_weights(tiny_run(rescaled)), last_weights(tiny_run()), 1e-4)
+
+
+def test_the_callers_generators_and_threads_are_left_alone():
+    def state():
+        numpy_words = np.random.get_state()[1].tolist()  # noqa: NPY002
+        torch_words = torch.get_rng_state().tolist()
+        return random.getstate(), numpy_words, torch_words, torch.get_num_threads()
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    before = state()
+    tiny_run()
+    after = state()
+    torch.set_num_threads(threads)
+    assert after == before
+
+
+def test_training_loads_no_solver_or_theory_and_reads_no_load():
+    code = """
+import sys, qenv.agents, qenv.model
+for name in ("load", "is_overloaded", "queued_arrival_rate"):
+    delattr(qenv.model.Model, name)
+qenv.agents.train("polling-weighted", steps=4096)
+qenv.agents.train("eager-calls", steps=4096, limit="mean_tolerant_jobs=2")
+folders = "exact", "simulation", "eager_tolerant", "polling", "multiclass"
+loaded = {f"qenv.baselines.{folder}" for folder in folders} & set(sys.modules)
+assert not loaded, loaded
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_callback_sees_the_library_model_and_can_stop_it():
+    class StopEarly(BaseCallback):
+        def _on_step(self):
+            assert isinstance(self.model, PPO)
+            assert (self.locals["rewards"] <= 0).all()
+            return self.n_calls < 70
+
+    assert tiny_run(callback=StopEarly()).steps == 70 * 32
+
+
+def test_hyperparameters_reach_the_networks():
+    options = {"net_arch": [7], "activation_fn": torch.nn.ReLU}
+    network = tiny_run(policy_kwargs=options, ent_coef=0.01, max_grad_norm=0.5).learned
+    assert (network.activation, network.layers[-1][0].shape) == ("relu", (2, 7))
+    assert not np.array_equal(last_weights(tiny_run(learning_rate=1e-4)), last_weights(tiny_run()))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"learnin_rate": 1}, "did you mean 'learning_rate'"),
+        ({"gae_lambda": 2}, "gae_lambda"),
+        ({"gamma": 0.99}, "no discount"),
+        ({"policy_kwargs": {"layers": 2}}, "layers"),
+        ({"policy_kwargs": {"activation_fn": torch.nn.GELU}}, "Tanh or ReLU"),
+    ],
+)
+def test_a_wrong_option_is_named(options, message):
+    with pytest.raises(InputError, match=message):
+        tiny_run(**options)
+
+
+@pytest.mark.parametrize("steps", [1, 100])
+def test_the_smallest_budgets_give_an_agent(steps):
+    assert steps <= tiny_run(steps=steps).steps <= 2 * 64
+
+
+def test_a_cycle_and_many_classes_train():
+    rates = {"arrival_rates": [0.04] * 16, "service_rates": [1] * 16}
+    model = qenv.MulticlassModel(**rates, cycle={"durations": [5, 5], "factors": [0.5, 1.5]})
+    probes = probe_observations(model, "counts")
+    chosen = tiny_run(model)(probes)
+    assert model.useful_actions(probes[:, :16])[np.arange(len(probes)), chosen].all()
+
+
+def test_an_overloaded_model_is_not_trained_on(caplog):
+    model = POLLING.replace(arrival_rates=[80, 80])
+    agent = train(model)
+    assert agent.steps == 0
+    assert "keep growing" in caplog.text
+    assert evaluate(model, agent).stable is False
+
+
+def test_a_trapped_policy_is_trained_further_and_then_left_as_a_lottery(monkeypatch):
+    snapshot = AverageCostPPO.snapshot
+
+    def never_move_when_greedy(ppo, output):
+        agent = snapshot(ppo, output)
+        if output == "greedy":
+            agent.learned.layers[-1][1][0] = 100
+        return agent
+
+    monkeypatch.setattr(budget, "_WORK", 4e4)
+    monkeypatch.setattr(AverageCostPPO, "snapshot", never_move_when_greedy)
+    reports = []
+    repaired = train(POLLING, n_envs=48, progress=lambda _, planned: reports.append(planned))
+    assert repaired.randomises
+    assert repaired.steps == pytest.approx(5 / 3 * reports[0], rel=0.05)

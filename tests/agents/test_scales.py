@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+import qenv
+from qenv.agents.scales import measure_scales
+from qenv.agents.stepping import scatter
+from qenv.baselines import evaluate
+from qenv.task import Task
+
+
+def measure(scenario, **fields):
+    return measure_scales(qenv.load_scenario(scenario, **fields), np.random.default_rng(0))
+
+
+def test_the_fallback_is_the_rule_that_drains_best_wherever_it_is_listed():
+    menu = [{"kind": "cd", "servers": 5, "admit": admit} for admit in (0.5, 1, 0.2, 0, 0.8)]
+    scales = measure("eager-calls", sub_policies=menu)
+    assert scales.rule == 3
+    # That leaves an M/M/1 queue at load one half, and every eager job lost at a cost of 8.
+    assert scales.mean_jobs == pytest.approx(1, rel=0.05)
+    assert scales.cost_rate == pytest.approx(9, rel=0.02)
+    assert scales.step_duration == pytest.approx(1 / 8, rel=0.02)
+    assert scales.arrivals_per_step == pytest.approx(12 / 8, rel=0.2)
+
+
+def test_the_level_follows_the_load():
+    light, heavy = measure("polling-even"), measure("polling-heavy")
+    assert heavy.level > 1.5 * light.level
+    assert heavy.cost_rate == pytest.approx(evaluate("polling-heavy", "exhaustive").cost, rel=0.15)
+    assert not heavy.overloaded
+
+
+def test_a_system_that_never_idles_gets_no_fallback():
+    assert measure("multiclass-two").fallback is None
+
+
+@pytest.mark.parametrize("load", [1.05, 2, 1000])
+def test_overload_shows_in_the_steps(load):
+    assert measure("polling-heavy", arrival_rates=[5 * load] * 2).overloaded
+
+
+@pytest.mark.parametrize("scenario", ["eager-daily", "polling-even", "multiclass-three"])
+def test_scattered_states_are_valid_and_reach_far(scenario):
+    model = qenv.load_scenario(scenario)
+    states = scatter(model, 5000, 40, np.random.default_rng(0))
+    np.testing.assert_array_equal(
+        Task(model.system, model).starting_states({"state": states}, 5000), states
+    )
+    assert 35 < states[:, 0].max() <= 40
+    assert np.median(states[:, 0]) < 5

@@ -1,0 +1,102 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from qenv import InputError
+from qenv.agents import load
+from qenv.baselines import evaluate, solve
+from qenv.baselines.adapters import probe_observations
+from qenv.baselines.decisions import decide
+from qenv.errors import QenvError
+from tests.agents.handmade import MULTICLASS, one_of_each_kind
+
+SAMPLE = Path(__file__).parent.parent / "samples" / "agent-v1.npz"
+AGENTS = one_of_each_kind()
+
+
+def answers(agent):
+    return decide(agent.model, agent, probe_observations(agent.model, "counts")).values
+
+
+def edited_sample(folder, header_fields=None, **replaced):
+    with np.load(SAMPLE) as archive:
+        arrays = dict(archive)
+    header = json.loads(arrays["header"].tobytes()) | (header_fields or {})
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    np.savez(folder / "edited.npz", **arrays | replaced)
+    return folder / "edited.npz"
+
+
+@pytest.mark.parametrize("kind", AGENTS)
+def test_a_saved_agent_comes_back_the_same(kind, tmp_path):
+    agent, path = AGENTS[kind], tmp_path / "new" / "agent"
+    agent.save(path)
+    assert list(path.parent.iterdir()) == [path]
+    loaded = load(path)
+    np.testing.assert_array_equal(answers(loaded), answers(agent))
+    for field in ("name", "seed", "steps", "fallback", "actions", "randomises"):
+        assert getattr(loaded, field) == getattr(agent, field)
+    assert loaded.model.to_dict() == agent.model.to_dict()
+
+
+def test_the_sample_of_version_one_still_plays_well():
+    agent = load(SAMPLE)
+    assert (agent.name, agent.model.name, agent.checkpoints) == ("ppo", "polling-weighted", ())
+    assert evaluate(agent.model, agent, "exact").cost < 1.005 * solve(agent.model).cost
+
+
+def test_loading_and_acting_need_no_torch():
+    code = f"""
+import sys, qenv.agents
+qenv.agents.load({str(SAMPLE)!r})([1, 2, 0])
+assert not {{"torch", "stable_baselines3", "numba"}} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    ("header", "arrays", "message"),
+    [
+        ({"format_version": 2}, {}, "format version 2"),
+        ({"seed": "zero"}, {}, "seed"),
+        ({"scenario": {"system": "polling"}}, {}, "arrival_rates"),
+        ({"scenario": MULTICLASS.to_dict(), "fallback": None}, {}, "do not fit"),
+        ({"fallback": {"rule": 4, "level": 40}}, {}, "no fallback rule 4"),
+        ({"policy": {"kind": "table"}}, {"actions": np.full((2, 2, 2), 2)}, "table"),
+        ({}, {"header": np.zeros(3)}, "not JSON"),
+        ({}, {"bias_1": np.array([0, np.nan])}, "bias_1"),
+        ({}, {"weights_0": np.zeros((2, 2))}, "weights_0"),
+        ({}, {"bias_1": np.array([None, None])}, "pickle"),
+    ],
+)
+def test_wrong_contents_are_named(header, arrays, message, tmp_path):
+    with pytest.raises(InputError, match=rf"edited\.npz: .*{message}"):
+        load(edited_sample(tmp_path, header, **arrays))
+
+
+def test_other_files_are_refused_by_name(tmp_path):
+    (tmp_path / "notes.txt").write_text("no agent")
+    np.savez(tmp_path / "arrays.npz", numbers=np.zeros(3))
+    for name in ("notes.txt", "arrays.npz", "missing.npz", ""):
+        with pytest.raises(InputError, match=name or tmp_path.name):
+            load(tmp_path / name)
+    with pytest.raises(InputError, match=r"agent-v1\.npz: .*polling"):
+        evaluate(MULTICLASS, load(SAMPLE))
+
+
+def test_a_cut_or_altered_file_is_refused_or_unharmed(tmp_path):
+    content, path, refused = SAMPLE.read_bytes(), tmp_path / "agent.npz", 0
+    expected, places = answers(load(SAMPLE)), range(0, SAMPLE.stat().st_size, 13)
+    for place in places:
+        altered = content[:place] + bytes([content[place] ^ 0x55]) + content[place + 1 :]
+        for damaged in (altered, content[:place]):
+            path.write_bytes(damaged)
+            try:
+                np.testing.assert_array_equal(answers(load(path)), expected)
+            except QenvError:
+                refused += 1
+    assert refused > 1.8 * len(places)
