@@ -132,7 +132,8 @@ def _build(fields: dict[str, Any], folder: Path) -> Study:
     refuse_repeats("seeds", map(str, file.seeds))
     points, systems = [], {model.system for model in scenarios}
     for base in scenarios:
-        entrants = [*agents, *(p for p in policies if not _is_for_another(p, base, systems))]
+        entrants: list[PortablePolicy | Training] = [*agents]
+        entrants += [policy for policy in policies if not _is_for_another(policy, base, systems)]
         if not entrants:
             raise InputError(f"policies: none is for {base.title}, a {base.system} scenario")
         points += [Point(_case_at(base, at), at, entrants) for at in list_points(axes)]

@@ -66,7 +66,8 @@ def list_points(axes: Sequence[Axis]) -> list[Settings]:
 
 def model_at(base: Model, settings: Settings) -> Model:
     """Return the base model with the settings, which may reach inside a field."""
-    whole, changed = base.to_dict(), {}
+    whole = base.to_dict()
+    changed: dict[int | str, Any] = {}
     for path, value in settings.items():
         field, *inner = (int(index) if index else key for index, key in _STEP.findall(path))
         if field not in type(base).model_fields:
@@ -134,5 +135,5 @@ def _with_entry(holder: Any, steps: Sequence[int | str], value: Any, path: str) 
     elif not isinstance(holder, dict):
         raise InputError(f"{path}: the scenario has no table there to hold {step!r}")
     entry = holder[step] if isinstance(holder, list) else holder.get(step)  # type: ignore[index]
-    holder[step] = _with_entry(entry, rest, value, path)  # type: ignore[index]
+    holder[step] = _with_entry(entry, rest, value, path)
     return holder

@@ -1,6 +1,7 @@
 """The suite's report."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.ticker import FuncFormatter
@@ -55,7 +56,7 @@ def _gap_chart(result: SuiteResult) -> Picture:
         points = [(gap, k) for k, rows in enumerate(runs) for gap in scored_values(rows, "gap")]
         gaps, lines = np.array(points).reshape(-1, 2).T
         is_stable, heights = np.isfinite(gaps), lines + (0, -0.2, 0.2)[style]
-        look = {"color": COLOURS[style], "linestyle": "", "zorder": 3 - style / 4}
+        look: dict[str, Any] = {"color": COLOURS[style], "linestyle": "", "zorder": 3 - style / 4}
         label = " " + short_label(name, 24)
         axes.plot(gaps[is_stable], heights[is_stable], marker=MARKERS[style], label=label, **look)
         edge = np.full((~is_stable).sum(), 0.98)

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qenv.baselines.score import finite_or_none, flatten
-from qenv.experiments.provenance import current_command, versions
 from qenv.experiments.report.blocks import Table
 from qenv.experiments.report.formats import (
     MISSING,
@@ -18,7 +17,7 @@ from qenv.experiments.report.formats import (
     printable,
 )
 from qenv.experiments.rows import Row
-from qenv.experiments.running.runner import Failure
+from qenv.experiments.running.runner import Failure, describe_run
 from qenv.experiments.running.runs import MISFIT
 from qenv.experiments.running.summaries import (
     count_of,
@@ -183,10 +182,7 @@ class SuiteResult:
                 "scenarios": self.scenarios,
                 "rows": self.rows,
                 "baseline_rows": self.baseline_rows,
-                "failures": [failure._asdict() for failure in self.failures],
-                "tasks": self.counts,
-                "command": current_command(),
-                "versions": versions(),
+                **describe_run(self.failures, self.counts),
             }
         )
 

@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from qenv.baselines.score import flatten
 from qenv.experiments.folders import REPORT, RESULTS, Content
-from qenv.experiments.provenance import current_command, versions
 from qenv.experiments.report.documents import to_csv, to_json
 from qenv.experiments.rows import Row
 from qenv.experiments.running.folder import ResumableFolder
-from qenv.experiments.running.runner import Failure, Runner
+from qenv.experiments.running.runner import Failure, Runner, describe_run
 from qenv.experiments.running.runs import Case, finish_row, optimum_of
 from qenv.experiments.running.tasks import Task
 from qenv.experiments.study import Study, StudyLike, load_study
@@ -47,10 +46,7 @@ class SweepResult:
             "title": _title(self.study),
             "study": self.study.to_dict(),
             "rows": list(self.rows),
-            "failures": [failure._asdict() for failure in self.failures],
-            "tasks": self.counts,
-            "command": current_command(),
-            "versions": versions(),
+            **describe_run(self.failures, self.counts),
         }
 
     def to_frame(self) -> "pd.DataFrame":
@@ -120,7 +116,7 @@ def _files(result: SweepResult) -> dict[str, Content]:
 
     charts = draw_charts(result.study, result.rows)
     document = result.to_dict() | {"plots": list(charts.pictures)}
-    report = sweep_report(document["title"], result.study, result.rows, result.failures, charts)
+    report = sweep_report(_title(result.study), result.study, result.rows, result.failures, charts)
     return {
         **{name: picture.png for name, picture in charts.pictures.items()},
         TABLE: to_csv(result.rows),

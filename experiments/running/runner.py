@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from qenv.baselines.scoring import check_whole
 from qenv.errors import InputError
+from qenv.experiments.provenance import current_command, versions
 from qenv.experiments.running.cluster import check_cluster, run_on_cluster
 from qenv.experiments.running.pool import count_cores, run_on_pool
 from qenv.experiments.running.store import Store
@@ -41,6 +42,16 @@ class Finished:
         failed = len(self.failures)
         ran = len(self.outcomes) - self.reused - failed
         return {"ran": ran, "reused": self.reused, "failed": failed}
+
+
+def describe_run(failures: Iterable[Failure], counts: dict[str, int]) -> dict[str, Any]:
+    """Return how a run went and what repeats it, as the last fields of its JSON."""
+    return {
+        "failures": [failure._asdict() for failure in failures],
+        "tasks": counts,
+        "command": current_command(),
+        "versions": versions(),
+    }
 
 
 class Runner:

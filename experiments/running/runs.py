@@ -161,7 +161,8 @@ def misfit_row(error: Exception) -> Row:
 
 def finish_row(head: Row, outcome: Outcome, optimum: float | None) -> Row:
     """Return the row of any outcome: `head`, its status, cost and gap, then the rest."""
-    row = outcome.result["row"] if outcome.result else {"status": FAILED, "reason": outcome.error}
+    failed = {"status": FAILED, "reason": outcome.error}
+    row: Row = outcome.result["row"] if outcome.result else failed
     cost = row.get("cost")
     gap = cost / optimum - 1 if optimum and cost is not None else None
     opening = head | {"status": row["status"], "cost": cost, "optimum": optimum, "gap": gap}
