@@ -85,10 +85,11 @@ class SuiteResult:
             return self._verdict_without_optimum()
         fitting = " that it fits" if summary["does_not_fit"] else ""
         opening = f"On {count_of(summary['scenarios'], 'scenario')}{fitting}, {self.policy}"
-        median = f"median gap to the optimum is {_write_gap(summary['median_gap'])}"
         if unsettled := summary["unstable"] + summary["undecided"]:
             runs = count_of(summary["runs"], "run")
-            return f"{opening} was not found stable in {unsettled} of {runs}; its {median}."
+            median = format_gap(summary["median_gap"])
+            rest = "" if median == MISSING else f"; its median gap to the optimum is {median}"
+            return f"{opening} was not found stable in {unsettled} of {runs}{rest}."
         mean, worst = format_gap(summary["mean_gap"]), format_gap(summary["worst_gap"])
         return f"{opening} has a mean gap to the optimum of {mean}, and {worst} at worst."
 
