@@ -30,9 +30,9 @@ def command(
     json: options.JsonOption = False,
 ) -> None:
     """Draw the trade-off between the classes: theory, exact and learned."""
-    from qenv.experiments.frontier_points import frontier
-    from qenv.experiments.frontier_report import policies_table, remarks, verdict
-    from qenv.experiments.frontier_result import FILES
+    from qenv.experiments.frontiers.points import frontier
+    from qenv.experiments.frontiers.report import policies_table, remarks, verdict
+    from qenv.experiments.frontiers.result import FILES
     from qenv.experiments.policy_arguments import parse_policies
     from qenv.scenarios import load_scenario
 

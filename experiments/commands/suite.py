@@ -58,7 +58,7 @@ def command(
     Writes JSON, a Markdown table and a report. The same command again runs only what is missing or
     has failed. Exits with 1 if a task failed.
     """
-    from qenv.experiments.suites import suite
+    from qenv.experiments.suites.running import suite
 
     with resumable_progress("Running the suite") as progress:
         result = suite(

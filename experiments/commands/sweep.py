@@ -32,7 +32,7 @@ def command(
     Writes a tidy CSV, plots and a report. The same command again runs only what is missing or has
     failed. Exits with 1 if a task failed.
     """
-    from qenv.experiments.sweeps import sweep
+    from qenv.experiments.sweeps.running import sweep
 
     with resumable_progress("Running the study") as progress:
         result = sweep(
@@ -41,7 +41,7 @@ def command(
     if as_json:
         print_json(result.to_dict())
     else:
-        from qenv.experiments.sweep_report import overview, verdict
+        from qenv.experiments.sweeps.report import overview, verdict
 
         print_table(table := overview(result.study, result.rows, _LINES_SHOWN))
         say(f"{table.caption}\n\n{verdict(result.study, result.rows)}")

@@ -8,7 +8,7 @@ from qenv.baselines.catalog import catalog_for, make_policy
 from qenv.baselines.exact.optimum import Solution, solve
 from qenv.baselines.limits import Limit
 from qenv.baselines.policy import Policy
-from qenv.baselines.searched import SEARCHED_POLICIES
+from qenv.baselines.searched import BASELINES_WITHOUT_OPTIMUM, SEARCHED_POLICIES
 from qenv.errors import NotApplicableError, TooLargeError
 from qenv.model import Model
 
@@ -77,7 +77,7 @@ def line_up(model: Model, limit: Limit | None) -> Lineup:
         present = {entrant.policy.name for entrant in lineup.entrants}
         lineup.add_named(model, [name for name in names if name not in present])
     if lineup.status == "unknown":
-        lineup.add_named(model, ["tuned-threshold", "exponential-optimal"])
+        lineup.add_named(model, BASELINES_WITHOUT_OPTIMUM)
     return lineup
 
 

@@ -26,7 +26,7 @@ def map_as_text(model: Model, policy: Policy, occupancy: Occupancy) -> str:
         blocks.append(_draw(plane, symbols))
         used |= shares.any(axis=(0, 1))
         is_mixed |= any(_MIXED in row for row in symbols)
-    key = [f"{_action_symbol(k, len(names))}  {names[k]}" for k in np.flatnonzero(used)]
+    key = [f"{_action_symbol(k, len(names))}  {names[k]}" for k in np.flatnonzero(used).tolist()]
     key += [f"{_MIXED}  a mix of actions"] * is_mixed
     return "\n\n".join([*blocks, "\n".join(key)])
 

@@ -10,8 +10,8 @@ from qenv.experiments.folders import REPORT
 from qenv.experiments.terminal import Progress, note, progress_bar
 
 if TYPE_CHECKING:
-    from qenv.experiments.suite_result import SuiteResult
-    from qenv.experiments.sweeps import SweepResult
+    from qenv.experiments.suites.result import SuiteResult
+    from qenv.experiments.sweeps.running import SweepResult
 
 TASKS_FAILED = 1
 

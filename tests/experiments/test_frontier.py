@@ -10,8 +10,8 @@ from qenv import load_scenario
 from qenv.baselines import evaluate, make_policy, multiclass, solve
 from qenv.errors import InputError, NotApplicableError
 from qenv.experiments import frontier
-from qenv.experiments.frontier_chart import view_box
-from qenv.experiments.frontier_report import remarks
+from qenv.experiments.frontiers.chart import view_box
+from qenv.experiments.frontiers.report import remarks
 from qenv.scenarios import scenario_to_toml
 
 SAMPLES = Path(__file__).parents[1] / "samples"

@@ -6,7 +6,7 @@ import pytest
 
 from qenv import load_scenario
 from qenv.errors import InputError, TooLargeError
-from qenv.experiments.study import load_study
+from qenv.experiments.sweeps.study import load_study
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "study-v1.toml"
 BASE = {"scenarios": ["polling-even"], "policies": ["exhaustive"]}

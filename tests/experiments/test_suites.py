@@ -12,7 +12,7 @@ from qenv.baselines import evaluate
 from qenv.errors import InputError
 from qenv.experiments import suite
 from qenv.experiments.report import format_gap
-from qenv.experiments.suite_statistics import bootstrap_interval, compare_costs, summarise_gaps
+from qenv.experiments.suites.statistics import bootstrap_interval, compare_costs, summarise_gaps
 from qenv.polling.model import serve_exhaustively
 from qenv.scenarios import scenario_to_toml
 

@@ -11,8 +11,8 @@ from qenv.experiments import sweep
 from qenv.experiments.report import format_gap
 from qenv.experiments.running.portable import PortablePolicy
 from qenv.experiments.running.runs import Case, Training
-from qenv.experiments.study import load_study
-from qenv.experiments.sweep_charts import MAX_PANELS, draw_charts
+from qenv.experiments.sweeps.charts import MAX_PANELS, draw_charts
+from qenv.experiments.sweeps.study import load_study
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE = ROOT / "examples" / "threshold-gap.toml"

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from qenv.baselines.score import flatten
 from qenv.experiments.folders import REPORT, RESULTS, Content, OutputFolder
-from qenv.experiments.frontier_series import Series, policy_label
+from qenv.experiments.frontiers.series import Series, policy_label
 from qenv.experiments.report.documents import FORMAT_VERSION, to_csv, to_json
 from qenv.experiments.rows import Row
 from qenv.model import Model
@@ -59,7 +59,7 @@ class Frontier:
 
     def to_figure(self) -> "Figure":
         """Return the picture as a Matplotlib figure."""
-        from qenv.experiments.frontier_chart import draw_frontier
+        from qenv.experiments.frontiers.chart import draw_frontier
 
         return draw_frontier(self)
 
@@ -69,7 +69,7 @@ class Frontier:
         return OutputFolder(path, label, overwrite=overwrite, names=FILES).write(self._files())
 
     def _files(self) -> dict[str, Content]:
-        from qenv.experiments.frontier_report import make_picture, make_report
+        from qenv.experiments.frontiers.report import make_picture, make_report
 
         picture = make_picture(self)
         return {
@@ -88,7 +88,7 @@ class Frontier:
         return head | {column: flat.get(column) for column in columns}
 
     def _repr_html_(self) -> str:
-        from qenv.experiments.frontier_report import make_picture, remarks
+        from qenv.experiments.frontiers.report import make_picture, remarks
         from qenv.experiments.report.page import render_blocks
 
         return render_blocks([make_picture(self), *remarks(self)])

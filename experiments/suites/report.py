@@ -18,7 +18,7 @@ from qenv.experiments.report.charts import (
 )
 from qenv.experiments.report.page import Report
 from qenv.experiments.running.summaries import failure_sections, scored_values, warnings_about
-from qenv.experiments.suite_result import BASELINE_ROLES, SuiteResult
+from qenv.experiments.suites.result import BASELINE_ROLES, SuiteResult
 
 _LINEAR_BELOW = 0.001
 _MAX_SCENARIOS_DRAWN = 60

@@ -20,8 +20,8 @@ from qenv.experiments.running.summaries import (
     scored_values,
     warnings_about,
 )
-from qenv.experiments.study import Study
-from qenv.experiments.sweep_charts import Charts
+from qenv.experiments.sweeps.charts import Charts
+from qenv.experiments.sweeps.study import Study
 
 MAX_LINES = 500
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from qenv.baselines.adapters import PolicyLike
 from qenv.baselines.catalog import catalog_for
 from qenv.baselines.scoring import DEFAULT_JOBS, MIN_JOBS, check_whole
+from qenv.baselines.searched import BASELINES_WITHOUT_OPTIMUM
 from qenv.errors import InputError, QenvError, TooLargeError, describe_unknown
 from qenv.experiments.folders import REPORT, RESULTS, RUNS, Content, file_stem
 from qenv.experiments.report.documents import to_csv, to_json
@@ -19,16 +20,15 @@ from qenv.experiments.running.runner import Finished, Runner
 from qenv.experiments.running.runs import Case, Training, finish_row, misfit_row, optimum_of
 from qenv.experiments.running.summaries import group_rows, mean_of, scored_values
 from qenv.experiments.running.tasks import Outcome, Task, digest
-from qenv.experiments.study import refuse_repeats
-from qenv.experiments.suite_result import SuiteResult
-from qenv.experiments.suite_statistics import compare_costs, summarise_scenario
+from qenv.experiments.suites.result import SuiteResult
+from qenv.experiments.suites.statistics import compare_costs, summarise_scenario
+from qenv.experiments.sweeps.study import refuse_repeats
 from qenv.experiments.terminal import Progress
 from qenv.model import Model
 from qenv.scenarios import Scenario, list_scenarios, load_scenario
 
 AGENT_SEEDS, MAX_SEEDS = 3, 1000
 TABLE, MARKDOWN = "results.csv", "table.md"
-_SEARCHED_BASELINES = ("tuned-threshold", "exponential-optimal")
 
 Subject = PortablePolicy | Training
 
@@ -145,7 +145,7 @@ def _plan(case: Case, subject: Subject, seeds: int, jobs: int) -> _Entry:
     if isinstance(subject, PortablePolicy) and (misfit := _find_misfit(subject, case.model)):
         return _Entry(case, [], {}, misfit)
     names: tuple[str, ...] = catalog_for(case.model.system).baselines
-    names += () if case.is_solvable else _SEARCHED_BASELINES
+    names += () if case.is_solvable else BASELINES_WITHOUT_OPTIMUM
     # A simulated baseline must meet the same jobs as each run that it is compared with.
     baseline_seeds = range(1 if case.is_solvable else seeds)
     baselines = {
@@ -241,7 +241,7 @@ def _pick(outcomes: Sequence[Outcome], name: str) -> list[Any]:
 
 
 def _files(result: SuiteResult) -> dict[str, Content]:
-    from qenv.experiments.suite_report import suite_report
+    from qenv.experiments.suites.report import suite_report
 
     return {
         TABLE: to_csv([*result.rows, *result.baseline_rows]),

@@ -21,8 +21,8 @@ from qenv.experiments.report.charts import (
 )
 from qenv.experiments.rows import Row
 from qenv.experiments.running.summaries import group_rows, mean_of, scored_values
-from qenv.experiments.study import Study
-from qenv.experiments.study_grid import as_cell, describe_settings
+from qenv.experiments.sweeps.grid import as_cell, describe_settings
+from qenv.experiments.sweeps.study import Study
 
 MAX_PANELS = 12
 _MEASURES = {"gap": "gap to the optimum", "cost": "cost per unit time"}

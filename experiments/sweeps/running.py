@@ -14,8 +14,8 @@ from qenv.experiments.running.folder import ResumableFolder
 from qenv.experiments.running.runner import Failure, Runner, describe_run
 from qenv.experiments.running.runs import Case, finish_row, optimum_of
 from qenv.experiments.running.tasks import Task
-from qenv.experiments.study import Study, StudyLike, load_study
-from qenv.experiments.study_grid import as_cell
+from qenv.experiments.sweeps.grid import as_cell
+from qenv.experiments.sweeps.study import Study, StudyLike, load_study
 from qenv.experiments.terminal import Progress
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ class SweepResult:
         return pd.DataFrame([flatten(row) for row in self.rows])
 
     def _repr_html_(self) -> str:
-        from qenv.experiments.sweep_report import overview
+        from qenv.experiments.sweeps.report import overview
 
         return overview(self.study, self.rows).to_html()
 
@@ -111,8 +111,8 @@ def _list_runs(study: Study) -> Iterator[tuple[Row, Case, Task]]:
 
 
 def _files(result: SweepResult) -> dict[str, Content]:
-    from qenv.experiments.sweep_charts import draw_charts
-    from qenv.experiments.sweep_report import sweep_report
+    from qenv.experiments.sweeps.charts import draw_charts
+    from qenv.experiments.sweeps.report import sweep_report
 
     charts = draw_charts(result.study, result.rows)
     document = result.to_dict() | {"plots": list(charts.pictures)}

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
 from qenv.arrays import Floats
-from qenv.experiments.frontier_series import Series, metric_label, write_setting
+from qenv.experiments.frontiers.series import Series, metric_label, write_setting
 from qenv.experiments.report.charts import (
     COLOURS,
     INK,
@@ -21,7 +21,7 @@ from qenv.experiments.report.charts import (
 )
 
 if TYPE_CHECKING:
-    from qenv.experiments.frontier_result import Frontier
+    from qenv.experiments.frontiers.result import Frontier
 
 _MARGIN, _LOOK_AHEAD = 0.05, 0.3
 """Shares of an axis: its blank edge, and how far curves are followed past the last policy."""

@@ -15,7 +15,7 @@ from qenv.baselines.scoring import DEFAULT_JOBS, METHODS, MIN_JOBS
 from qenv.errors import InputError, QenvError, TooLargeError, describe_unknown
 from qenv.experiments.running.portable import PortablePolicy
 from qenv.experiments.running.runs import Case, Steps, Training
-from qenv.experiments.study_grid import (
+from qenv.experiments.sweeps.grid import (
     Axis,
     Settings,
     count_points,

@@ -25,7 +25,7 @@ from qenv.experiments.running.summaries import (
     figure_or_trouble,
     warnings_about,
 )
-from qenv.experiments.suite_statistics import RESAMPLES, summarise_gaps
+from qenv.experiments.suites.statistics import RESAMPLES, summarise_gaps
 
 if TYPE_CHECKING:
     import pandas as pd

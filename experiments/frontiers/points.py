@@ -13,8 +13,8 @@ from qenv.baselines.policy import Policy
 from qenv.baselines.scoring import MIN_JOBS, check_whole, evaluate
 from qenv.baselines.trade_off import Family, TradeOff
 from qenv.errors import InputError, NotApplicableError, TooLargeError, describe_unknown
-from qenv.experiments.frontier_result import Frontier
-from qenv.experiments.frontier_series import Series
+from qenv.experiments.frontiers.result import Frontier
+from qenv.experiments.frontiers.series import Series
 from qenv.experiments.rows import Row, make_row, optimal_cost
 from qenv.model import Model
 from qenv.scenarios import Scenario, load_scenario

@@ -6,9 +6,9 @@ import numpy as np
 
 from qenv.baselines.score import flatten
 from qenv.experiments.comparison.wording import fallback_warning
-from qenv.experiments.frontier_chart import view_box
-from qenv.experiments.frontier_result import POINTS, Frontier
-from qenv.experiments.frontier_series import metric_label, policy_label
+from qenv.experiments.frontiers.chart import view_box
+from qenv.experiments.frontiers.result import POINTS, Frontier
+from qenv.experiments.frontiers.series import metric_label, policy_label
 from qenv.experiments.report import Note, Picture, Report, Section, Table, format_gap, format_number
 from qenv.experiments.report.charts import short_label, to_picture
 from qenv.experiments.rows import NOTABLE_FALLBACK_SHARE, Row

@@ -1,0 +1,1 @@
+"""`qenv frontier`: the trade-off between the classes."""

@@ -1,0 +1,1 @@
+"""`qenv suite`: one agent or policy on every scenario."""

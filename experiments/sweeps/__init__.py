@@ -1,0 +1,1 @@
+"""`qenv sweep`: a study over a grid of scenarios, policies and seeds."""
