@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -23,6 +23,8 @@ WARM_UP_SHARE = 0.2
 MAX_ARRIVALS_PER_JOB = 20
 """Where lossy jobs outnumber queued ones by more, the run is cut short to bound its work."""
 MAX_ARRIVALS = 10**11
+SHORT_RUN_SPREAD = 0.3
+"""Replications whose costs spread by more than this share are short beside the queue's memory."""
 
 
 class Plan(NamedTuple):
@@ -55,9 +57,10 @@ def score_by_simulation(model: Model, policy: Policy, seed: int, jobs: int) -> S
 
 def plan_run(model: Model, jobs: int) -> Plan:
     """Split a run into replications. Under a cycle each stretch is whole periods."""
-    replications = min(max(jobs // JOBS_PER_REPLICATION, MIN_REPLICATIONS), MAX_REPLICATIONS)
     all_arrivals = model.mean_arrival_rates.sum()
     pace = max(model.queued_arrival_rate, all_arrivals / MAX_ARRIVALS_PER_JOB)
+    shortest = max(JOBS_PER_REPLICATION, 2 * pace * model.cycle.period if model.cycle else 0)
+    replications = min(max(int(jobs // shortest), MIN_REPLICATIONS), MAX_REPLICATIONS)
     length = jobs / replications / pace
     warm_up, half = WARM_UP_SHARE * length, length / 2
     if model.cycle:
@@ -78,12 +81,15 @@ def step_budget(simulator: Simulator, arrivals: float, is_proved_stable: bool) -
     return int((2000 if is_proved_stable else 200) * arrivals) + 1_000_000
 
 
-def _estimate(model: Model, runs: Tally, details: dict[str, int]) -> Score:
+def _estimate(model: Model, runs: Tally, details: dict[str, Any]) -> Score:
     # Metrics are ratios of totals, so they are pooled, and their spread comes from the jackknife.
     pooled, count = runs.pooled(), len(runs.time)
     whole, without_one = map(Meter(model).measure, (pooled, pooled.minus(runs)))
     pseudo_values = {name: count * whole[name] - (count - 1) * without_one[name] for name in whole}
     metrics = {name: value[0].tolist() for name, value in whole.items()}
+    if np.std(pseudo_values["cost"], ddof=1) > SHORT_RUN_SPREAD * metrics["cost"]:
+        warning = "the replications differ so much that the cost may be too low; try more jobs"
+        details = details | {"warning": warning}
     return Score(
         "simulation",
         stable=True,

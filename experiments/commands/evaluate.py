@@ -77,6 +77,8 @@ def command(
     else:
         score = evaluate(model, chosen, method, seed=seed, jobs=jobs, trace=log)
     remarks = _disclose_fallback(model, chosen, score, log)
+    if "warning" in score.details:
+        remarks.append(f"Warning: {score.details['warning']}.")
     if log is not None:
         remarks.insert(0, f"Classes in the log: {log.mapping}.")
     if as_json:

@@ -179,6 +179,11 @@ def warnings(results: Results) -> list[str]:
         for label, row in leaning
         if row not in seeds[1:]
     ]
+    found += [
+        f"For {label}, {row['warning']}."
+        for label, row in zip(labels(rows), rows, strict=True)
+        if "warning" in row
+    ]
     if results["trace"] and results["status"] in ("unstable", "infeasible"):
         found.append(
             f"The log ends, so its costs are finite. In the scenario, {results['reason']}."

@@ -8,35 +8,40 @@ import pytest
 
 from qenv import load_scenario
 from qenv.baselines import evaluate, make_policy, solve
+from qenv.baselines.catalog import catalog_for
 from qenv.baselines.exact.evaluation import score_on_chain
 from qenv.errors import NotApplicableError, TooLargeError
 
-OPTIMA = {
-    "eager-calls": 3.6376,
-    "eager-fluid": 3.2611,
-    "eager-slow": 5.2405,
-    "eager-slow-events": 5.1972,
-    "eager-sharing": 4.6312,
-    "eager-busy": 7.1807,
-    "eager-overload": 7.6985,
-    "eager-impatient": 6.0521,
-    "polling-even": 3.6878,
-    "polling-weighted": 9.1136,
-    "polling-heavy": 13.8621,
-    "polling-urgent": 3.9204,
-    "polling-mixed": 2.0898,
-    "polling-slow-switch": 15.4635,
-    "polling-quick-switch": 2.9377,
-    "polling-lopsided": 3.6107,
-    "multiclass-two": 8.6667,
-    "multiclass-three": 5.7121,
-    "multiclass-jobshop": 8.1948,
-}
+# Each optimum, and the excess in percent of what theory recommends and of the simpler rule.
+BUILT_IN = [
+    ("eager-calls", 3.6376, [0.1, 33.5]),
+    ("eager-fluid", 3.2611, [0.0, 39.2]),
+    ("eager-slow", 5.2405, [8.8, 71.1]),
+    ("eager-slow-events", 5.1972, [9.7, 72.6]),
+    ("eager-sharing", 4.6312, [0.0, 48.3]),
+    ("eager-busy", 7.1807, [0.0, 36.9]),
+    ("eager-overload", 7.6985, [1.1, 41.7]),
+    ("eager-impatient", 6.0521, [0.5, 41.2]),
+    ("polling-even", 3.6878, [3.6, math.inf]),
+    ("polling-weighted", 9.1136, [21.6, math.inf]),
+    ("polling-heavy", 13.8621, [0.0, math.inf]),
+    ("polling-urgent", 3.9204, [20.8, 0.7]),
+    ("polling-mixed", 2.0898, [27.6, 2.2]),
+    ("polling-slow-switch", 15.4635, [9.0, math.inf]),
+    ("polling-quick-switch", 2.9377, [43.5, 0.1]),
+    ("polling-lopsided", 3.6107, [4.5, 20.6]),
+    ("multiclass-two", 8.6667, [0.0, 9.2]),
+    ("multiclass-three", 5.7121, [0.0, 10.1]),
+    ("multiclass-jobshop", 8.1948, [0.0, 8.2]),
+]
 
 
-@pytest.mark.parametrize(("name", "cost"), OPTIMA.items())
-def test_built_in_optima(name, cost):
+@pytest.mark.parametrize(("name", "cost", "gaps"), BUILT_IN, ids=[row[0] for row in BUILT_IN])
+def test_built_in_optima_and_baselines(name, cost, gaps):
     best = solve(name)
+    baselines = catalog_for(load_scenario(name).system).baselines
+    excesses = [100 * (evaluate(name, policy).cost / best.cost - 1) for policy in baselines]
+    assert excesses == pytest.approx(gaps, abs=0.05)
     assert best.stable
     assert best.policy.name == "optimal"
     assert best.cost == pytest.approx(cost, abs=5e-5)

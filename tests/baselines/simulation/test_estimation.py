@@ -53,6 +53,12 @@ def test_simulation_agrees_with_simpy():
     assert not waits_agree(evaluate(model, "gated", "simulation"), theirs, 60_000)
 
 
+def test_a_run_too_short_for_its_load_carries_a_warning():
+    for load, is_short in ((0.995, True), (0.8, False)):
+        score = evaluate(two_classes(load), "fcfs", "simulation", jobs=100_000)
+        assert ("warning" in score.to_dict()) is is_short
+
+
 def test_a_seed_fixes_the_score():
     first, again, other = (
         evaluate("eager-calls", "best-static", "simulation", seed=seed, jobs=20_000)
