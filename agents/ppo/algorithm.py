@@ -33,6 +33,7 @@ _BARRIER_FLOOR = 0.1
 """The share of the barrier that stays to the end, so that a wrong choice can still be undone."""
 _VISIT_POWER = 0.8
 """Below one, this gives rare observations more than their share of the networks' attention."""
+_FEWEST_EXPLORERS = 0.1
 _EARLY_ROLLOUTS, _EARLY_LAMBDAS = 60, np.array([0.9, 0.99])
 _RARE_FALLBACK, _LEVEL_GROWTH, _SOUND_COST = 2e-4, 1.025, 1.2
 # Early gradients are large, and Adam's usual long memory of them would stall the rest.
@@ -42,8 +43,8 @@ _ADAM = {"betas": (0.9, 0.99), "eps": 1e-8, "fused": True}
 class AverageCostPPO(PPO):
     """PPO whose error is `reward + cost rate * duration + next value - value`, with no discount.
 
-    The first half of the `rows` run on for ever. The rest restart from scattered states before
-    each rollout. `schedule` gives, for each rollout, the share of the learning rate to use.
+    The first half of the `rows` run on for ever. The rest, and later fewer, restart from scattered
+    states before each rollout. `schedule` gives each rollout's share of the learning rate.
     """
 
     schedule: Iterable[float] = ()
@@ -64,7 +65,7 @@ class AverageCostPPO(PPO):
         self.level = scales.level
         self.steady_rows = slice((budget.rows + 1) // 2)
         self.trouble_spots: Array | None = None
-        """States that a quarter of the rows restart from, if a check found some."""
+        """States that half of the restarts use, if a check found some."""
         self.cost_rate = self.known_cost_rate = scales.cost_rate
         """The policy's estimated cost rate, and one that is known to be within reach."""
         self._value_unit = scales.cost_rate * scales.step_duration / (2 + scales.mean_jobs)
@@ -145,8 +146,9 @@ class AverageCostPPO(PPO):
         states = scatter(self.scenario, self.n_envs, self.level, self.generator)
         if self.trouble_spots is not None:
             states[::2] = self.generator.choice(self.trouble_spots, len(states[::2]))
-        exploring = np.ones(self.n_envs, bool)
-        exploring[self.steady_rows] = False
+        # A restart also renews hidden clocks, which biases values unless times are exponential.
+        share = max(self._current_progress_remaining**2 / 2, _FEWEST_EXPLORERS)
+        exploring = np.arange(self.n_envs) >= (1 - share) * self.n_envs
         return self.rows.reset(options={"state": states, "reset_mask": exploring})[0]
 
     def train(self) -> None:

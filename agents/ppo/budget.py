@@ -44,7 +44,7 @@ class Budget(NamedTuple):
         generator: np.random.Generator,
     ) -> Self:
         """Divide up `steps`, or by default as many as a fixed amount of work buys."""
-        novelty, n_steps = _measure_novelty(model, scales.level, generator), settings.n_steps
+        novelty, n_steps = _measure_novelty(model, scales, generator), settings.n_steps
         if steps is None:
             work = _WORK_PER_STEP + _WORK_PER_ARRIVAL * scales.arrivals_per_step
             work += novelty * (_WORK_PER_NEW_OBSERVATION + _WORK_PER_NEW_COUNT * model.class_count)
@@ -59,9 +59,11 @@ class Budget(NamedTuple):
         return cls(max(1, round(steps / (rows * n_steps))), rows, n_steps)
 
 
-def _measure_novelty(model: Model, level: int, generator: np.random.Generator) -> float:
+def _measure_novelty(model: Model, scales: Scales, generator: np.random.Generator) -> float:
     """Return roughly the share of a rollout's observations that it meets only once."""
-    states = scatter(model, 2**15, level / 2, generator)
+    states, queues = scatter(model, 2**15, scales.level / 2, generator), list(model.queued_classes)
+    usual_jobs = scales.mean_jobs / len(queues) * generator.random((len(states), len(queues)))
+    states[:, queues] += np.floor(usual_jobs)
     states = bin_phase(states) if model.cycle else states
     _, repeats = np.unique(states @ generator.random(states.shape[1]), return_counts=True)
     return float((repeats == 1).sum() / len(states))

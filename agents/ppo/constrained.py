@@ -1,7 +1,7 @@
 """Keeping a limit: put a price on the limited part of the cost, then calibrate by stepping."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -151,13 +151,13 @@ class ConstrainedCourse(Course):
         return _blend(first, second, mix, sharpness), mix
 
 
-def _find_crossing(function: Any, target: float) -> float:
+def _find_crossing(function: Callable[[float], float], target: float) -> float:
     """Return where a monotone function meets `target`, searching a little beyond 0 to 1."""
     low, high = -0.5, 1.5
     sign = np.sign(function(1.0) - function(0.0))
-    for _ in range(9):
+    for _ in range(16):
         middle = (low + high) / 2
-        if abs(miss := function(middle) - target) < 5e-4:
+        if abs(miss := function(middle) - target) < 1e-3:
             break
         low, high = (middle, high) if sign * miss < 0 else (low, middle)
     return middle
