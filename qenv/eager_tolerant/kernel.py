@@ -103,24 +103,26 @@ def _schedule(run: Run, server: Record, entry: Record) -> None:
 
     slices = max(server.in_service, 1) if entry.shares_all else entry.servers
     tolerant_slices = (slices - server.in_service) * (tolerant.count > 0)
-    server.eager_speed = 1 / slices
-    server.tolerant_speed = tolerant_slices * server.eager_speed
-    server.abandonment_rate = entry.patience_rate * (eager.count - server.in_service)
+    server.eager_speed = min(server.in_service, 1) / slices
+    server.tolerant_speed = tolerant_slices / slices
 
     # A class that is not being served gets an infinite delay, without a branch to mispredict.
     eager_delay = distance_to_first(run, eager) * slices
-    tolerant_delay = max(tolerant.head_work, _SOME_WORK) * slices / tolerant_slices
+    tolerant_delay = max(tolerant.head_work, _SOME_WORK) * (slices / tolerant_slices)
     delay = min(eager_delay, tolerant_delay)
     event = TOLERANT_FINISHES * (tolerant_delay < eager_delay)
-    if server.abandonment_rate > 0 and server.patience < delay * server.abandonment_rate:
-        delay, event = max(server.patience, 0.0) / server.abandonment_rate, EAGER_ABANDONS
+    server.abandonment_rate = 0.0
+    if eager.count > server.in_service:
+        server.abandonment_rate = entry.patience_rate * (eager.count - server.in_service)
+        if server.patience < delay * server.abandonment_rate:
+            delay, event = max(server.patience, 0.0) / server.abandonment_rate, EAGER_ABANDONS
     run.row.next_finish, server.next_event = run.row.now + delay, event
 
 
 @inlined
 def _elapse(run: Run, server: Record, menu: Array, duration: float) -> None:
     run.queues[TOLERANT].head_work -= server.tolerant_speed * duration
-    run.queues[EAGER].attained += server.eager_speed * duration * min(server.in_service, 1)
+    run.queues[EAGER].attained += server.eager_speed * duration
     server.patience -= server.abandonment_rate * duration
 
 

@@ -1,12 +1,12 @@
 """The compiled calls of one system: the shared loops, built round its dynamics."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
-from qenv.kernel.dynamics import Dynamics, build_observe, build_take_step
+from qenv.kernel.dynamics import Dynamics, build_expect_shapes, build_observe, build_take_step
 from qenv.kernel.jit import entry_point
 from qenv.kernel.running import build_run_rows
-from qenv.kernel.stepping import build_reset_rows, build_step_one, build_step_rows
+from qenv.kernel.stepping import Kernel, build_reset_rows, build_step_one, build_step_rows
 from qenv.systems import find_system
 
 
@@ -18,10 +18,22 @@ class Calls:
         self._system_name = system_name
         self.dynamics: Dynamics = system.load("kernel", "DYNAMICS")
         take_step, observe = build_take_step(self.dynamics), build_observe(self.dynamics)
+        loop = take_step, observe, build_expect_shapes(self.dynamics)
         self.reset_rows = entry_point(build_reset_rows(self.dynamics, observe), system.package)
-        self.step_one = entry_point(build_step_one(take_step, observe), system.package)
-        self.step_rows = entry_point(build_step_rows(take_step, observe), system.package)
-        self.run_rows = entry_point(build_run_rows(take_step, observe), system.package)
+        self.run_rows = entry_point(build_run_rows(*loop), system.package)
+        step_one = entry_point(build_step_one(take_step, observe), system.package)
+        step_rows = entry_point(build_step_rows(*loop), system.package)
+        self.step_one: Kernel = partial(self._call_then_bind, "step_one", step_one)
+        self.step_rows: Kernel = partial(self._call_then_bind, "step_rows", step_rows)
+
+    def _call_then_bind(self, name: str, dispatcher: Any, *arguments: Any) -> Any:
+        """Make the first call, and send later ones straight to the machine code.
+
+        Numba would work out the arguments' types on every call, and a step's never change.
+        """
+        result = dispatcher(*arguments)
+        setattr(self, name, dispatcher.get_overload(dispatcher.signatures[0]))
+        return result
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copied or unpickled environment shares its process's compiled code.

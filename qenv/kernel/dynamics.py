@@ -64,11 +64,9 @@ def build_take_step(dynamics: Dynamics) -> Callable[..., int]:
     """Return the function that runs one row from a decision to the next, and gives a status."""
     begin_step, elapse = dynamics.begin_step, dynamics.elapse
     on_arrival, on_finish = dynamics.on_arrival, dynamics.on_finish
-    fewest, most = dynamics.class_counts
 
     @inlined
     def take_step(run: Run, server: Record, settings: Array) -> int:
-        assume((fewest <= len(run.queues)) & (len(run.queues) <= most))
         row = run.row
         if not row.mid_step:
             row.step_start, row.events = row.now, 0
@@ -141,3 +139,16 @@ def build_observe(dynamics: Dynamics) -> Callable[..., None]:
         describe(run, server, settings, observation, observation[setup.ages_at + classes :])
 
     return observe
+
+
+def build_expect_shapes(dynamics: Dynamics) -> Callable[..., None]:
+    """Return the function that tells the compiler how many classes to expect."""
+    fewest, most = dynamics.class_counts
+
+    @inlined
+    def expect_shapes(laws: Array, queues: Array) -> None:
+        assume(laws.shape[1] == 2)
+        assume(fewest <= queues.shape[1])
+        assume(queues.shape[1] <= most)
+
+    return expect_shapes

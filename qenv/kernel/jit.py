@@ -4,30 +4,45 @@ import hashlib
 import logging
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+
+class _ScalarLoops(Compiler):
+    """Leaves loops unvectorised: ours run over a few classes, and the set-up would cost more."""
+
+    def compile_extra(self, function: Any) -> Any:
+        # Numba holds its global lock here, so no other code is compiled under this setting.
+        setting, numba.config.LOOP_VECTORIZE = numba.config.LOOP_VECTORIZE, False
+        try:
+            return super().compile_extra(function)
+        finally:
+            numba.config.LOOP_VECTORIZE = setting
+
+
 # Kernels allocate nothing, so they need no reference counts, which would dominate an event.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_njit = partial(numba.njit, pipeline_class=_ScalarLoops, **_OPTIONS)
 _ONLY_FOR_KERNELS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def inlined(function: Function) -> Function:
     """Compile a function that only kernels call into the body of each caller."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS, **_ONLY_FOR_KERNELS)(function))
+    return cast(Function, _njit(forceinline=True, **_ONLY_FOR_KERNELS)(function))
 
 
 def out_of_line(function: Function) -> Function:
     """Compile a function that only kernels call. It should begin with `keep_out_of_line()`."""
-    return cast(Function, numba.njit(forceinline=False, **_OPTIONS, **_ONLY_FOR_KERNELS)(function))
+    return cast(Function, _njit(forceinline=False, **_ONLY_FOR_KERNELS)(function))
 
 
 @intrinsic
@@ -59,7 +74,7 @@ def entry_point(function: Function, variant: str = "") -> Function:
     machine-code symbols apart.
     """
     function.__qualname__ = f"{function.__name__}_{variant}".rstrip("_")
-    dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher = _njit(no_cfunc_wrapper=True)(function)
     return cast(Function, _with_cache(dispatcher, function))
 
 

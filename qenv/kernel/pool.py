@@ -98,7 +98,7 @@ def pop_heap(run: Run, queue: Record) -> Job:
     job = run.jobs[index]
     queue.heap = _merge(run.jobs, job.left, job.right)
     # Restarting the clock whenever the heap empties keeps its precision in a long run.
-    queue.attained = 0.0 if queue.heap == NO_JOB else job.work
+    queue.attained = job.work * (queue.heap != NO_JOB)
     return index
 
 

@@ -14,7 +14,7 @@ NO_RULE = 0
 # fmt: off
 
 
-def build_run_rows(take_step: Kernel, observe: Kernel) -> Kernel:
+def build_run_rows(take_step: Kernel, observe: Kernel, expect_shapes: Kernel) -> Kernel:
     """Return the call that runs each row to the horizon, or until the policy must be asked.
 
     The policy is a compiled `rule`, or else the `cached` answers under keys made of the first
@@ -27,6 +27,7 @@ def build_run_rows(take_step: Kernel, observe: Kernel) -> Kernel:
         servers: Array, settings: Array, rule: int, rule_settings: Floats, keys: Ints,
         cached: Floats, key_entries: int, answers: Floats, observations: Floats, asking: Ints,
     ) -> tuple[int, int]:
+        expect_shapes(laws, queues)
         askers = 0
         for index in range(len(rows)):
             run = Run(setup[0], laws, tables, jobs, rows[index], queues[index])

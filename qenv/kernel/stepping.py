@@ -59,7 +59,7 @@ def build_step_one(take_step: Kernel, observe: Kernel) -> Kernel:
     return step_one
 
 
-def build_step_rows(take_step: Kernel, observe: Kernel) -> Kernel:
+def build_step_rows(take_step: Kernel, observe: Kernel, expect_shapes: Kernel) -> Kernel:
     """Return the call that steps every row from `first` on whose episode has not ended.
 
     It gives a status, the row to go on from after a pause, and how many episodes ended.
@@ -72,6 +72,7 @@ def build_step_rows(take_step: Kernel, observe: Kernel) -> Kernel:
     ) -> tuple[int, int, int]:
         if not _all_below(actions, action_count):
             return WRONG_ACTION, first, 0
+        expect_shapes(laws, queues)
         assume(first >= 0)
         endings = 0
         for index in range(first, len(rows)):

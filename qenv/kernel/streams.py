@@ -56,6 +56,7 @@ def _layer_widths() -> Floats:
 
 
 _WIDTHS = _layer_widths()
+_HEIGHTS = np.exp(-_WIDTHS)
 
 
 @inlined
@@ -72,7 +73,7 @@ def _settle_edge(stream: Stream, layer: Any, point: float) -> tuple[Stream, floa
         stream, height = draw_uniform(stream)
         if layer == 0:
             return stream, _TAIL_START - math.log1p(-height)
-        low, high = math.exp(-_WIDTHS[layer]), math.exp(-_WIDTHS[layer + 1])
+        low, high = _HEIGHTS[layer], _HEIGHTS[layer + 1]
         if low + height * (high - low) < math.exp(-point):
             break
         stream, layer, point = _pick_point(stream)
