@@ -120,7 +120,7 @@ def _count_arrivals(model: Model, generator: np.random.Generator) -> float:
     steps, arrivals = 0, 0.0
     while steps < 512 and arrivals < 1e5:
         observations = run(model, env, policy, observations, 8).observations
-        steps, arrivals = steps + 8, float(env.unwrapped._fleet.tally().arrived.sum())
+        steps, arrivals = steps + 8, float(env.unwrapped.count_arrivals().sum())
     return max(arrivals / steps, 0.5)
 
 

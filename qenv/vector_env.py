@@ -173,6 +173,10 @@ class QueueVectorEnv(VectorEnv[Array, Array, Array]):
             raise InputError(f"reset_mask: expected {self.num_envs} booleans, got {given!r:.60}")
         return mask
 
+    def count_arrivals(self) -> Ints:
+        """Return how many jobs have arrived in each row's episode so far."""
+        return self._fleet.rows["arrivals"].copy()
+
     def action_masks(self) -> Array:
         """Return which discrete actions are worth choosing now, a row for each environment."""
         return self.model.useful_actions(self._fleet.queues["count"])
