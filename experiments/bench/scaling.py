@@ -34,7 +34,7 @@ def growths(effort: Effort) -> Iterator[Growth]:
     steps, jobs = effort.size(1000), max(effort.size(2_000_000), MIN_JOBS)
     yield _grow("vector rows", [partial(_step, rows, steps) for rows in (1024, 10_240)], effort)
     yield _grow("simulated jobs", [partial(_simulate, n) for n in (jobs, 10 * jobs)], effort)
-    yield _grow("solver states", [partial(_solve, load) for load in (0.5, 0.88)], effort)
+    yield _grow("solver states", [partial(_solve, load) for load in (0.5, 0.82)], effort)
 
 
 def _grow(name: str, works: list[Work], effort: Effort) -> Growth:
