@@ -86,7 +86,8 @@ def _pool(model: Model, scores: Sequence[Result], seed: int) -> Score:
         if reasons := [score["reason"] for score in scores if score["stable"] is stable]:
             reason = f"in {len(reasons)} of {len(scores)} replications, {reasons[0]}"
             return verdict(model, "simulation", reason, details=details)
-    details |= {"warning": s["details"]["warning"] for s in scores if "warning" in s["details"]}
+    if warned := [score["details"] for score in scores if "warning" in score["details"]]:
+        details["warning"] = warned[0]["warning"]
     first = scores[0]
     costs = [score["cost"] for score in scores]
     metrics = {name: _stack(scores, "metrics", name).mean(axis=0) for name in first["metrics"]}

@@ -58,11 +58,10 @@ def test_an_episode_ends_at_the_first_decision_past_the_horizon(env_id):
 def test_the_last_step_reports_the_cost_that_the_rewards_add_up_to():
     env = gym.make("qenv/Polling-v0", horizon=5)
     env.reset(seed=0)
-    reward_total = time = 0.0
-    for _, reward, _, truncated, info in iter(lambda: env.step(int(time * 3) % 2), None):
+    reward_total, time, truncated = 0.0, 0.0, False
+    while not truncated:
+        _, reward, _, truncated, info = env.step(int(time * 3) % 2)
         reward_total, time = reward_total + reward, time + info["duration"]
-        if truncated:
-            break
     assert info["metrics"]["cost"] == pytest.approx(-reward_total / time)
     assert info["metrics"]["mean_jobs"] @ [1, 4] == pytest.approx(-reward_total / time)
 
