@@ -6,7 +6,7 @@ import numpy as np
 
 from qenv.actions import check_choices, check_weights
 from qenv.arrays import Array
-from qenv.baselines.policy import Policy
+from qenv.baselines.policy import Policy, draw_actions
 from qenv.errors import InputError
 from qenv.model import Model
 
@@ -17,6 +17,12 @@ class Decisions(NamedTuple):
     kind: Literal["choice", "lottery", "weights"]
     values: Array
     """By kind: an action for each row, each action's chance, or each class's weight in [0, 1]."""
+
+    def to_actions(self, generator: np.random.Generator) -> Array:
+        """Return the actions to give an environment, with each lottery drawn from `generator`."""
+        if self.kind == "lottery":
+            return draw_actions(self.values, generator)
+        return 2 * self.values - 1 if self.kind == "weights" else self.values
 
 
 def decide(model: Model, policy: Policy, observations: Array) -> Decisions:

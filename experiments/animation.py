@@ -8,7 +8,8 @@ import gymnasium
 import numpy as np
 from PIL import Image
 
-from qenv.baselines.policy import Policy, draw_actions
+from qenv.baselines.decisions import decide
+from qenv.baselines.policy import Policy
 from qenv.model import Model
 from qenv.systems import find_system
 
@@ -33,10 +34,6 @@ def _frames(env: Any, policy: Policy, steps: int, seed: int) -> Iterator[Image.I
     observation, _ = env.reset(seed=seed)
     yield Image.fromarray(env.render())
     for _ in range(steps):
-        batch = observation[np.newaxis]
-        if policy.randomises:
-            actions = draw_actions(policy.probabilities(batch), generator)
-        else:
-            actions = policy(batch)
+        actions = decide(env.unwrapped.model, policy, observation[np.newaxis]).to_actions(generator)
         observation = env.step(actions[0])[0]
         yield Image.fromarray(env.render())

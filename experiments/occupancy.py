@@ -11,7 +11,7 @@ from qenv.arrays import Array, Floats, Ints
 from qenv.baselines.adapters import is_repeatable
 from qenv.baselines.decisions import Decisions, decide
 from qenv.baselines.exact.visits import visits
-from qenv.baselines.policy import Policy, draw_actions
+from qenv.baselines.policy import Policy
 from qenv.errors import NotApplicableError, TooLargeError
 from qenv.model import Model
 from qenv.systems import find_system
@@ -82,12 +82,6 @@ def _as_shares(model: Model, observations: Array, decisions: Decisions) -> Float
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def _as_actions(decisions: Decisions, generator: np.random.Generator) -> Array:
-    if decisions.kind == "lottery":
-        return draw_actions(decisions.values, generator)
-    return 2 * decisions.values - 1 if decisions.kind == "weights" else decisions.values
-
-
 def _options(model: Model, policy: Policy) -> dict[str, Any]:
     return {"scenario": model, "observe": policy.observe, "actions": policy.actions}
 
@@ -101,7 +95,7 @@ def _sample(model: Model, policy: Policy, seed: int) -> Occupancy:
         decisions = decide(model, policy, observations)
         counts = observations[:, : len(model.count_names)].astype(np.int64)
         shares = _as_shares(model, observations, decisions).astype(np.float32)
-        observations, *_, info = envs.step(_as_actions(decisions, generator))
+        observations, *_, info = envs.step(decisions.to_actions(generator))
         steps.append((counts, info["duration"], shares))
     counts, durations, shares = map(np.concatenate, zip(*steps[_WARM_UP_STEPS:], strict=True))
     states, rows = np.unique(counts, axis=0, return_inverse=True)
@@ -121,7 +115,7 @@ def occupancy_on_trace(model: Model, policy: Policy, trace: Trace, seed: int = 0
     for _ in range(_REPLAY_STEPS):
         if (key := observation.tobytes()) not in answers:
             answers[key] = decide(model, policy, observation[np.newaxis])
-        observation, _, ended, truncated, info = env.step(_as_actions(answers[key], generator)[0])
+        observation, _, ended, truncated, info = env.step(answers[key].to_actions(generator)[0])
         times[key] += info["duration"]
         if ended or truncated or len(answers) >= _REPLAY_QUESTIONS:
             break

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 from qenv.errors import InputError, describe_unknown
 
 if TYPE_CHECKING:
-    from qenv.env import QueueEnv
     from qenv.model import Model
 
 
@@ -34,10 +33,6 @@ class System:
     @property
     def model_class(self) -> "type[Model]":
         return self.load("model", f"{self.class_prefix}Model")
-
-    @property
-    def env_class(self) -> "type[QueueEnv]":
-        return self.load("env", f"{self.class_prefix}Env")
 
     def load(self, module: str, name: str) -> Any:
         """Return `name` from one of the system's modules."""
