@@ -36,12 +36,8 @@ def test_the_check_on_parameters_finds_breaks():
 def test_names_and_parameters_are_kept():
     now = surface.names()
     assert [name for name in RELEASED["names"] if name not in now] == []
-    # The agent "auto" is "ppo" wherever no other agent does better.
-    now = {
-        name: [p.replace("agent='auto'", "agent='ppo'") for p in now[name] or ()] for name in now
-    }
     called = {name: released for name, released in RELEASED["names"].items() if released}
-    assert [name for name, old in called.items() if not accepts(now[name], old)] == []
+    assert [name for name, old in called.items() if not accepts(now[name] or (), old)] == []
 
 
 @pytest.mark.parametrize("part", ["flags", "policies"])
