@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from qenv.envs.config import RENDER_MODES, EnvConfig, check_horizon, check_render_mode
+from qenv.envs.step_counting import current_counter
 from qenv.errors import InputError
 from qenv.scenarios import Scenario
 
@@ -23,6 +24,7 @@ class EnvBase:
         if config.vector_reward:
             self.reward_dim, self.reward_space = self.model.class_count, config.reward_space()
         self._batch = config.make_batch(size)
+        self._step_counter = current_counter()
         self._has_new_generator = True
         """Whether the next episodes must take their randomness from `np_random`."""
 

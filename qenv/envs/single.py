@@ -63,6 +63,8 @@ class QueueEnv(EnvBase, gymnasium.Env[Array, Any]):
             is_ready = type(action) is np.ndarray and action.shape == self._quick_shape
             if not (is_ready and action.dtype is _INT64 and action.flags.carray):
                 action = self._accept(action)
+        if self._step_counter:
+            self._step_counter.add(1)
         batch, config = self._batch, self.config
         observation = np.empty(config.width, _FLOAT32)
         while True:

@@ -85,6 +85,8 @@ class QueueVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         if len(restarting) and self.autoreset_mode is AutoresetMode.DISABLED:
             raise gymnasium.error.ResetNeeded(f"envs {restarting.tolist()} have ended: reset them")
         size = self.num_envs
+        if self._step_counter:
+            self._step_counter.add(size - len(restarting))
         rewards, durations, truncations = np.zeros(size), np.zeros(size), np.zeros(size, bool)
         endings = self._advance(actions, rewards, durations, truncations)
         if self.config.vector_reward:
