@@ -191,6 +191,10 @@ class Model(Value):
     def fallback_policies(self) -> tuple[FallbackPolicy, ...]:
         """Return candidate fallback rules. They use no rate, cost or formula."""
 
+    def plain_rules(self) -> tuple[FallbackPolicy, ...]:
+        """Return the rules that a trained agent must match. They use no rate, cost or formula."""
+        return self.fallback_policies()
+
     @property
     def count_names(self) -> tuple[str, ...]:
         """The whole-number entries that open every observation: jobs by class, then any others."""
@@ -209,6 +213,14 @@ class Model(Value):
     def action_mask(self, jobs: Array) -> Array:
         """Return a mask of the discrete actions worth taking, for each row of counts."""
         return np.ones((len(jobs), len(self.action_names)), bool)
+
+    def waiting_jobs(self, observations: Array) -> Array:
+        """Return each row's jobs by class, less those that the observation shows in service."""
+        jobs = observations[:, : self.class_count]
+        in_service = observations[:, self.class_count : len(self.count_names)]
+        if not in_service.shape[1] or (topology := self.topology) is None:
+            return jobs
+        return jobs - in_service @ np.eye(self.class_count)[topology.service_rates.nonzero()[1]]
 
     def make_feasible(self, states: Array) -> Array:
         """Return the rows with each count lowered to what the counts before it allow."""
