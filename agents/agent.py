@@ -1,7 +1,7 @@
 """A trained agent: a policy that runs in numpy, whichever library trained it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,8 @@ class Agent(Policy):
         name: The algorithm's name.
         seed: The seed of its training.
         steps: The environment steps that it learned from.
+        total_steps: All the environment steps that its training took, with the pilot run and the
+            checks. None if they were not counted, as in a file of version 1 or 2.
         guard: Its fallback policy, and the levels from which that acts.
         checkpoints: `(steps, policy)` pairs from along the way, for display. They are not saved.
         warning: None, or a clause that says how it failed the check at the end of training.
@@ -39,12 +41,14 @@ class Agent(Policy):
         name: str,
         seed: int,
         steps: int,
+        total_steps: int | None = None,
         guard: Fallback | None = None,
         checkpoints: Sequence[tuple[int, Policy]] = (),
         warning: str | None = None,
     ) -> None:
         self.model, self.learned, self.guard = model, learned, guard
         self.name, self.seed, self.steps = name, int(seed), int(steps)
+        self.total_steps = None if total_steps is None else int(total_steps)
         self.checkpoints, self.warning = tuple(checkpoints), warning
         self.path: str | None = None
         """The file that it was loaded from, if any."""
@@ -61,6 +65,11 @@ class Agent(Policy):
     def fallback(self) -> str | None:
         """A sentence that describes the fallback policy, or None if the agent has none."""
         return self.guard.describe(self.model) if self.guard else None
+
+    @property
+    def remarks(self) -> Mapping[str, str]:  # type: ignore[override]
+        """What a score's `details` disclose: the fallback policy, beside its share of the time."""
+        return {"fallback": self.fallback} if self.fallback else {}
 
     def uses_fallback(self, observations: Array) -> Array:
         """Return a mask of the observations at which the fallback policy acts."""

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from qenv.agents.agent import Agent
 from qenv.baselines.scoring.constraints import LimitLike, parse_limit
-from qenv.errors import InputError, TooLargeError, describe_unknown
+from qenv.envs.step_counting import StepCounter
+from qenv.errors import InputError, NotApplicableError, TooLargeError, describe_unknown
 from qenv.models.base import Model
 from qenv.models.validation import check_whole
 from qenv.numerics import with_numpy_defaults
@@ -110,12 +111,18 @@ def train(
     (seed,) = check_seeds(check_whole("seed", seed, 0), 1)
     steps = None if steps is None else check_whole("steps", steps, 1)
     limit = None if limit is None else parse_limit(model, limit)
+    if not model.cost_weights.any():
+        raise NotApplicableError(
+            f"every cost of {model.title} is zero, so all policies are alike and there is nothing"
+            " to learn"
+        )
     entry = _AGENTS[agent]
     trainer = getattr(import_module(f"qenv.agents.{entry.module}"), entry.function)
     from qenv.agents.common.rollouts import jobs_from
     from qenv.traces.reading import read_trace
 
-    with jobs_from(None if trace is None else read_trace(trace, model)):
+    log = None if trace is None else read_trace(trace, model)
+    with jobs_from(log), StepCounter().counting():
         return trainer(model, seed=seed, steps=steps, limit=limit, progress=progress, **options)
 
 

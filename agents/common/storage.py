@@ -28,7 +28,7 @@ from qenv.models.fallback import Fallback
 from qenv.models.validation import Count, Value, describe_invalid
 from qenv.scenarios import load_scenario
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 2**30
 """The most that the arrays of one file may hold, once unpacked."""
 
@@ -65,6 +65,7 @@ class _Header(Value):
     agent: str
     seed: Count
     steps: Count
+    total_steps: Count | None
     scenario: dict[str, Any]
     policy: Annotated[_PolicyHeader, Field(discriminator="kind")]
     fallback: _FallbackHeader | None
@@ -79,6 +80,7 @@ class StoredAgent(NamedTuple):
     name: str
     seed: int
     steps: int
+    total_steps: int | None
     guard: Fallback | None
     warning: str | None
 
@@ -91,6 +93,7 @@ def write_agent(agent: StoredAgent, path: str | os.PathLike[str]) -> None:
         agent=agent.name,
         seed=agent.seed,
         steps=agent.steps,
+        total_steps=agent.total_steps,
         scenario=agent.model.to_dict(),
         policy=policy,
         fallback=_FallbackHeader(**vars(agent.guard)) if agent.guard else None,
@@ -166,9 +169,8 @@ def _assemble(arrays: Mapping[str, Array]) -> StoredAgent:
         learned = _assemble_table(model, arrays)
     else:
         learned = _assemble_preferences(model, arrays)
-    return StoredAgent(
-        model, learned, header.agent, header.seed, header.steps, guard, header.warning
-    )
+    training = header.agent, header.seed, header.steps, header.total_steps
+    return StoredAgent(model, learned, *training, guard, header.warning)
 
 
 def _parse_header(text: Array) -> _Header:
@@ -179,6 +181,8 @@ def _parse_header(text: Array) -> _Header:
         raise InputError("is damaged: its header is not JSON with a format_version") from None
     if version == 1:
         fields = {**fields, "warning": None}
+    if version in (1, 2):
+        fields = {**fields, "total_steps": None}
     elif version != FORMAT_VERSION:
         raise InputError(
             f"has format version {version!r}, and this qenv reads 1 to {FORMAT_VERSION};"

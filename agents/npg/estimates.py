@@ -111,9 +111,10 @@ def measure_costs(model: Model, generator: np.random.Generator) -> Floats:
     for reward in ("vector", "scalar"):
         envs = make_envs(model, len(states), reward=reward)
         envs.reset(seed=seed, options={"state": states})
-        total = np.zeros(1)
+        total = time = np.zeros(1)
         # Without pre-emption a pool may take a step for each server before any time passes.
-        while not np.all(total):
-            total = total + envs.step(np.zeros_like(envs.action_space.sample()))[1]
+        while not time.all():
+            _, paid, _, _, info = envs.step(np.zeros_like(envs.action_space.sample()))
+            total, time = total + paid, time + info["duration"]
         rewards.append(total)
     return np.linalg.solve(*rewards).clip(min=0)

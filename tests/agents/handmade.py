@@ -12,7 +12,8 @@ MULTICLASS = qenv.load_scenario("multiclass-three")
 
 
 def make_agent(model, learned, guard=None, warning=None):
-    return Agent(model, learned, name="handmade", seed=3, steps=7, guard=guard, warning=warning)
+    training = {"name": "handmade", "seed": 3, "steps": 7, "total_steps": 9}
+    return Agent(model, learned, **training, guard=guard, warning=warning)
 
 
 def constant_network(preferences, **options):

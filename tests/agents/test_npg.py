@@ -176,3 +176,5 @@ def test_what_it_cannot_do_is_refused_by_name():
         train(ONE_SERVER, "npg", limit="mean_jobs[0]=1")
     with pytest.raises(InputError, match="learning_rate"):
         train(REWORK, "npg", learning_rate=0.1)
+    with pytest.raises(NotApplicableError, match="nothing to learn"):
+        train(REWORK.replace(holding_costs=[0, 0, 0]))

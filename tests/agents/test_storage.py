@@ -6,13 +6,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import qenv
 from qenv import InputError
 from qenv.agents import load
+from qenv.agents.common.approximators import Table
 from qenv.baselines import evaluate, solve
 from qenv.baselines.policies.decisions import decide, probe_observations
 from qenv.errors import QenvError
 from qenv.models.fallback import Fallback
-from tests.agents.handmade import MULTICLASS, one_of_each_kind
+from tests.agents.handmade import MULTICLASS, make_agent, one_of_each_kind
 
 SAMPLE = Path(__file__).parent.parent / "samples" / "agent-v1.npz"
 AGENTS = one_of_each_kind()
@@ -38,15 +40,16 @@ def test_a_saved_agent_comes_back_the_same(kind, tmp_path):
     assert list(path.parent.iterdir()) == [path]
     loaded = load(path)
     np.testing.assert_array_equal(answers(loaded), answers(agent))
-    for field in ("name", "seed", "steps", "fallback", "actions", "randomises", "warning"):
+    for field in ("name", "seed", "steps", "total_steps", "fallback", "randomises", "warning"):
         assert getattr(loaded, field) == getattr(agent, field)
+    assert loaded.actions == agent.actions
     assert loaded.model.to_dict() == agent.model.to_dict()
 
 
 def test_the_sample_of_version_one_still_plays_well():
     agent = load(SAMPLE)
     assert (agent.name, agent.model.name, agent.checkpoints) == ("ppo", "polling-weighted", ())
-    assert (agent.warning, agent.guard) == (None, Fallback(0, 47))
+    assert (agent.warning, agent.total_steps, agent.guard) == (None, None, Fallback(0, 47))
     assert evaluate(agent.model, agent, "exact").cost < 1.005 * solve(agent.model).cost
 
 
@@ -55,6 +58,22 @@ def test_the_sample_of_version_two_keeps_its_warning_and_its_levels():
     assert agent.warning.endswith('more than the rule "exhaustive service" in its final check')
     assert agent.uses_fallback([[199, 19, 0], [200, 0, 0], [0, 20, 0]]).tolist() == [0, 1, 1]
     assert "queue 0 holds at least 200 jobs or queue 1 holds at least 20 jobs" in agent.fallback
+    assert agent.total_steps is None
+
+
+def test_the_sample_of_version_three_keeps_all_its_steps():
+    agent = load(SAMPLE.with_name("agent-v3.npz"))
+    assert (agent.steps, agent.total_steps) == (8192, 1_303_040)
+
+
+def test_a_score_discloses_the_fallback_and_its_share_of_the_time():
+    # With no eager jobs admitted this is an M/M/1 queue at load 1/2, so P(3 or more) is 1/8.
+    menu = [{"kind": "cd", "servers": 5, "admit": 0}] * 2
+    model = qenv.load_scenario("eager-calls", sub_policies=menu)
+    agent = make_agent(model, Table(np.zeros((1, 1), int)), Fallback(1, 3))
+    details = evaluate(model, agent).details
+    assert details["fallback"] == agent.fallback
+    assert details["fallback_share"] == pytest.approx(1 / 8, rel=1e-3)
 
 
 def test_loading_and_acting_need_no_torch():
@@ -69,7 +88,7 @@ assert not {{"torch", "stable_baselines3", "numba"}} & set(sys.modules)
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"format_version": 3}, {}, "format version 3"),
+        ({"format_version": 4}, {}, "format version 4"),
         ({"fallback": {"rule": 0, "level": [1, 2, 3]}}, {}, "one for each queue"),
         ({"seed": "zero"}, {}, "seed"),
         ({"scenario": {"system": "polling"}}, {}, "arrival_rates"),

@@ -21,7 +21,7 @@ from tests.agents.handmade import POLLING
 
 
 def tiny_run(model=POLLING, **options):
-    return train(model, **{"steps": 6144, **options})
+    return train(model, "ppo", **{"steps": 6144, **options})
 
 
 def last_weights(agent):
