@@ -127,7 +127,8 @@ class VectorWithFallback(_FallbackMixin, VectorEnvWrapper):
     def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Any, Info]:
         observations, info = self.env.reset(seed=seed, options=options)
         chosen = info["_duration"]
-        self._see(observations, chosen | self.overridden)
+        # A copy made for scoring starts with the flags of another number of envs.
+        self._see(observations, chosen.all() or chosen | self.overridden)
         return observations, _with_flags(info, np.zeros(self.num_envs, bool))
 
     def step(self, actions: Any) -> Step:

@@ -167,6 +167,16 @@ def test_vector_wrappers_are_copied_to_another_number_of_environments():
     assert rolled(lambda shown: 4 * (shown[:, 0] < 0), wrappers=env) == expected
 
 
+@pytest.mark.parametrize("outer", [lambda env: env, gym_wrappers.vector.FlattenObservation])
+def test_a_training_environment_of_any_size_serves_as_wrappers(outer):
+    def first_class(seen):
+        return np.zeros(len(seen), int)
+
+    env = outer(wrappers.make_training_env("multiclass-two", 32))
+    expected = rolled(first_class, "multiclass-two")
+    assert rolled(first_class, "multiclass-two", wrappers=env) == expected
+
+
 def test_a_copied_wrapper_reads_the_environment_that_it_is_put_round():
     inner = gym.make(MULTICLASS, scenario="multiclass-two")
     space = gym.spaces.Box(0, 1, (2,))
