@@ -13,14 +13,14 @@ from numba.extending import intrinsic
 
 from qenv.errors import QenvError
 from qenv.kernel.cache import KernelCache
-from qenv.kernel.compiler import KernelCompiler
+from qenv.kernel.compiler import COMPILER
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 # Kernels allocate nothing, so they need no reference counts, which would dominate an event.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
-_njit = partial(numba.njit, pipeline_class=KernelCompiler, **_OPTIONS)
+_njit = partial(numba.njit, pipeline_class=COMPILER, **_OPTIONS)
 _ONLY_FOR_KERNELS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
@@ -100,7 +100,7 @@ def callback(function: Callable[..., Any], signature: Any) -> Any:
 def _with_cache(compiled: Any, function: Callable[..., Any]) -> Any:
     # With no writable folder numba raises, and each process compiles for itself.
     with suppress(RuntimeError, OSError):
-        compiled._cache = KernelCache(function, _OPTIONS)
+        compiled._cache = KernelCache(function, _OPTIONS | {"compiler": COMPILER.__name__})
     return compiled
 
 

@@ -48,14 +48,29 @@ def refuse(self):
     raise PermissionError("read-only")
 numba.core.caching._CacheLocator.ensure_cache_path = refuse
 """
+BROKEN_INTERNALS = """
+import numba.core.codegen
+del numba.core.codegen.JITCodeLibrary
+"""
 
 
-def compiles(cache, preamble=""):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+def run_script(cache, preamble="", **variables):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), **variables}
     command = [sys.executable, "-c", preamble + SCRIPT]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert done.stdout == "3\n"
-    return "compiling" in done.stderr
+    return done.stderr
+
+
+def compiles(cache, preamble=""):
+    return "compiling" in run_script(cache, preamble)
+
+
+def test_the_stock_compiler_takes_over_when_ours_fails_or_is_turned_off(tmp_path):
+    assert run_script(tmp_path, BROKEN_INTERNALS).count("stock compiler") == 1
+    messages = run_script(tmp_path, BROKEN_INTERNALS, QENV_STOCK_COMPILER="1")
+    assert "compiling" in messages
+    assert "stock compiler" not in messages
 
 
 def test_a_damaged_cache_is_rebuilt(tmp_path):
