@@ -1,21 +1,48 @@
 """One score in the terminal."""
 
-from qenv.baselines.scoring.result import Score, flatten
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from qenv.baselines.scoring.result import Score
 from qenv.experiments.cli import terminal
 from qenv.experiments.report.blocks import Table
 from qenv.experiments.report.formats import format_number
+from qenv.models.base import Model
 
 _COUNTS = ("jobs", "served_jobs", "lost_jobs", "drained_jobs")
+_BY_STATION = ("utilisations",)
 
 
-def print_score(score: Score) -> None:
-    """Print a stable policy's cost and metrics, with their accuracy."""
-    values = flatten({"cost": score.cost, **score.metrics})
-    errors = flatten(score.intervals or {"cost": score.error_bound or None})
+def print_score(score: Score, model: Model | None = None) -> None:
+    """Print a stable policy's cost and metrics, with their accuracy and the model's class names."""
+    names = _class_labels(model) if model else ()
+    errors = dict(_labelled(score.intervals or {}, names))
+    accuracy = "95% half-width" if errors else "error bound"
+    errors = errors or {"cost": score.error_bound}
     rows = [
         [name, format_number(value), format_number(errors[name], 2) if errors.get(name) else ""]
-        for name, value in values.items()
+        for name, value in _labelled({"cost": score.cost, **score.metrics}, names)
     ]
     rows += [[name, f"{score.details[name]:,}", ""] for name in _COUNTS if name in score.details]
-    accuracy = "95% half-width" if score.intervals else "error bound"
     terminal.print_table(Table(["metric", "value", accuracy], rows).without_empty_columns())
+
+
+def _class_labels(model: Model) -> Sequence[str]:
+    """Return each class's name, or its number where the name would only repeat that."""
+    names = [job_class.name for job_class in model.classes]
+    numbers = [str(k) if name.endswith(f" {k}") else name for k, name in enumerate(names)]
+    return model.class_names or numbers
+
+
+def _labelled(
+    metrics: Mapping[str, Any], names: Sequence[str], prefix: str = ""
+) -> Iterator[tuple[str, Any]]:
+    for metric, value in metrics.items():
+        if isinstance(value, Mapping):
+            yield from _labelled(value, names, f"{prefix}{metric}.")
+        elif isinstance(value, list):
+            for index, entry in enumerate(value):
+                label = names[index] if names and metric not in _BY_STATION else index
+                yield f"{prefix}{metric}[{label}]", entry
+        else:
+            yield prefix + metric, value

@@ -89,12 +89,12 @@ def command(
     if as_json:
         terminal.print_json(score.to_dict())
     else:
-        _describe(f"{chosen!r} on {log.source if log else model.title}", score)
+        _describe(f"{chosen!r} on {log.source if log else model.title}", model, score)
     if remarks:
         (terminal.note if as_json else terminal.say)("\n".join([""] * (not as_json) + remarks))
 
 
-def _describe(subject: str, score: "Score") -> None:
+def _describe(subject: str, model: "Model", score: "Score") -> None:
     from qenv.experiments.cli.score_text import print_score
     from qenv.experiments.report.formats import format_number
 
@@ -104,7 +104,7 @@ def _describe(subject: str, score: "Score") -> None:
         terminal.say(f"{subject} is {verdict} ({method}): {score.reason}.")
         return
     terminal.say(f"{subject} costs {format_number(score.cost)} per unit time ({method}).\n")
-    print_score(score)
+    print_score(score, model)
 
 
 def _disclose_fallback(
@@ -112,11 +112,11 @@ def _disclose_fallback(
 ) -> list[str]:
     from qenv.models.fallback import Fallback
 
-    if not isinstance(guard := getattr(policy, "guard", None), Fallback):
+    if not isinstance(fallback := getattr(policy, "guard", None), Fallback):
         return []
     from qenv.baselines.scoring.occupancy import fallback_share
     from qenv.experiments.comparison.wording import fallback_warning
 
-    rule, share = guard.describe(model), score.details.get("fallback_share")
+    rule, share = fallback.describe(model), score.details.get("fallback_share")
     share = fallback_share(model, policy, score, log) if share is None else share
     return [rule if share is None else fallback_warning(policy.name, rule, share)]
