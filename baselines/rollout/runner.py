@@ -41,11 +41,11 @@ class Rollout:
         self._next_times = self._times[self._passed]
         self._kept = [self.envs.totals() for _ in times]
         self._steps = 0
-        self._seen = self._guarded(self.envs.reset)
+        self._seen = self._call_wrappers(self.envs.reset)
 
     def step(self) -> None:
         """Let the agent take one step in every environment."""
-        self._seen = self._guarded(self.envs.step, self._actor.act(self._seen, self.envs))
+        self._seen = self._call_wrappers(self.envs.step, self._actor.act(self._seen, self.envs))
         self._steps += 1
         if (self.envs.times() >= self._next_times).any():
             self._keep_totals()
@@ -73,7 +73,7 @@ class Rollout:
                 old[rows] = new[rows]
         self._passed, self._next_times = passed, self._times[passed]
 
-    def _guarded(self, call: Callable[..., Any], *arguments: Any) -> Any:
+    def _call_wrappers(self, call: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return call(*arguments)
         except InputError as error:

@@ -1,12 +1,14 @@
 """Telling from simulated runs whether they have settled, are still on their way, or never will."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from qenv.arrays import Array, Floats
 from qenv.baselines.simulation.plan import Marks
 from qenv.kernel.tally import Tally
+from qenv.models.base import Model
 
 Totals = dict[float, Tally]
 """Each replication's totals, by the mark at which they were read."""
@@ -29,6 +31,23 @@ def mean_jobs(totals: Totals, start: float, end: float) -> Floats:
     stretch = totals[end].minus(totals[start])
     jobs = stretch.job_time / np.where(stretch.time > 0, stretch.time, np.inf)[:, np.newaxis]
     return np.column_stack([jobs, jobs.sum(axis=1)])
+
+
+def mean_backlog(model: Model, totals: Totals, start: float, end: float) -> Floats:
+    """Return `mean_jobs` without the jobs that can be lost, and those in service at stations.
+
+    A pool that is still filling gains jobs in proportion to time, just as an unstable queue does.
+    Stations keep no busy time by class, so a class's column is a lower bound; the last is exact.
+    """
+    stretch = totals[end].minus(totals[start])
+    jobs = mean_jobs(totals, start, end)[:, model.queued_classes]
+    jobs = np.column_stack([jobs, jobs.sum(axis=1)])
+    if (topology := model.topology) is None:
+        return jobs
+    times = np.where(stretch.time > 0, stretch.time, np.inf)[:, np.newaxis]
+    busy = stretch.busy_time / times * topology.servers
+    can_serve = topology.service_rates[:, model.queued_classes] > 0
+    return np.maximum(jobs - np.column_stack([busy @ can_serve, busy.sum(axis=1)]), 0)
 
 
 def exceeds_zero(samples: Floats, t_statistic: float = SURE_T_STATISTIC) -> Array:
@@ -66,13 +85,13 @@ def shared_swing(totals: Totals, times: Sequence[float], costs: Floats) -> float
     return 2 * swing / whole.mean() if swing else 0.0
 
 
-def grows_steadily(totals: Totals, marks: Marks) -> bool:
+def grows_steadily(model: Model, totals: Totals, marks: Marks) -> bool:
     """Return whether some long queue, or all together, grew in proportion to time in every run.
 
     The stretches compared are long, and far apart, so that a backlog which swings from class to
     class as it grows is also found.
     """
-    before, after, lag = _far_apart(totals, marks)
+    before, after, lag = _far_apart(partial(mean_backlog, model, totals), marks)
     powers = np.log((1 + after) / (1 + before)) / np.log(lag)
     is_steady = exceeds_zero(powers - _WALK_POWER) & (powers.mean(axis=0) > _STEADY_POWER)
     return bool(np.any(is_steady & (np.median(after, axis=0) > LEAST_BACKLOG)))
@@ -80,24 +99,28 @@ def grows_steadily(totals: Totals, marks: Marks) -> bool:
 
 def still_grows(totals: Totals, marks: Marks) -> bool:
     """Return whether a queue surely grew so fast that its mean in this run means nothing."""
-    before, after, lag = _far_apart(totals, marks)
+    before, after, lag = _far_apart(partial(mean_jobs, totals), marks)
     is_fast = after.mean(axis=0) > lag**_SUSPECT_POWER * before.mean(axis=0)
     late = after - mean_jobs(totals, marks.quarter, marks.half)
     return bool(np.any(is_fast & exceeds_zero(after - before) & exceeds_zero(late, 2)))
 
 
-def _far_apart(totals: Totals, marks: Marks) -> tuple[Floats, Floats, float]:
-    """Return the mean jobs in an early and a late stretch, and the ratio of their mid-times."""
+def _far_apart(
+    mean: Callable[[float, float], Floats], marks: Marks
+) -> tuple[Floats, Floats, float]:
+    """Return the mean in an early and a late stretch, and the ratio of their mid-times."""
     early, late = (marks.eighth, marks.quarter), (marks.half, marks.end)
-    return mean_jobs(totals, *early), mean_jobs(totals, *late), sum(late) / sum(early)
+    return mean(*early), mean(*late), sum(late) / sum(early)
 
 
-def count_runaways(totals: Totals, marks: Marks, backlog: Floats, arrived: Floats) -> int:
+def count_runaways(
+    model: Model, totals: Totals, marks: Marks, backlog: Floats, arrived: Floats
+) -> int:
     """Return how many replications end with a backlog far beyond the others'."""
-    typical = np.median(mean_jobs(totals, marks.half, marks.end)[:, -1])
+    typical = np.median(mean_backlog(model, totals, marks.half, marks.end)[:, -1])
     return int(np.sum((backlog > _RUNAWAY_SHARE * arrived) & (backlog > 50 * typical + 100)))
 
 
-def piles_up(whole: Tally, present: Floats) -> bool:
+def piles_up(whole: Tally, waiting: Floats) -> bool:
     """Return whether a run that used up its decisions holds far more jobs than it has served."""
-    return bool(np.any(present.sum(axis=1) > LEAST_BACKLOG + whole.served.sum(axis=1)))
+    return bool(np.any(waiting.sum(axis=1) > LEAST_BACKLOG + whole.served.sum(axis=1)))

@@ -12,7 +12,7 @@ from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.decisions import decide, sees_only_counts
 from qenv.baselines.scoring.result import Method, Score
 from qenv.baselines.simulation import divergence
-from qenv.baselines.simulation.far_states import keeps_growing
+from qenv.baselines.simulation.far_states import keeps_growing, serves_a_lone_job
 from qenv.baselines.simulation.plan import Marks, Plan, Replications, plan_run, step_budget
 from qenv.baselines.simulation.tails import possible_shortfall, random_times
 from qenv.errors import InputError
@@ -23,6 +23,8 @@ SHORT_RUN_SPREAD = 0.3
 """Replications whose costs spread by more than this share are short beside the queue's memory."""
 LARGE_SHORTFALL = 0.15
 """Above this share of the cost, the allowance for times never drawn is too rough to rely on."""
+FEW_JOBS = 100
+"""The spread between replications says little about a class that had fewer jobs than this."""
 
 
 def score_by_replications(
@@ -81,9 +83,9 @@ class _Estimation:
         for marks in plan.stages:
             if not self._advance(runs, marks):
                 return self._judge_stall(runs)
-            if divergence.grows_steadily(totals, marks):
+            if divergence.grows_steadily(self._model, totals, marks):
                 if self._cannot_come_back(runs):
-                    jobs = np.median(self._present(runs).sum(axis=1))
+                    jobs = np.median(self._waiting(runs).sum(axis=1))
                     return self._unstable(f"the queues grew steadily, to {jobs:,.0f} jobs")
             elif not (
                 divergence.is_rising(totals, marks.twelfth, marks.third, marks.end, costs)
@@ -114,8 +116,9 @@ class _Estimation:
         outside, flows = self._model.mean_arrival_rates, self._model.throughputs
         return totals.arrived @ (outside / np.where(flows > 0, flows, 1))
 
-    def _present(self, runs: Replications) -> Floats:
-        return runs.observations()[:, : self._model.class_count]
+    def _waiting(self, runs: Replications) -> Floats:
+        """Return each run's backlog now, with a column for each queued class."""
+        return self._model.waiting_jobs(runs.observations())[:, self._model.queued_classes]
 
     def _observations(self, counts: Floats) -> Floats:
         width = len(self._model.observation_names(self._policy.observe))
@@ -141,23 +144,53 @@ class _Estimation:
         return keeps_growing(self._model, self._policy, runs.observations())
 
     def _judge_stall(self, runs: Replications) -> Score:
-        if divergence.piles_up(runs.totals(), self._present(runs)) and self._cannot_come_back(runs):
+        if divergence.piles_up(runs.totals(), self._waiting(runs)) and self._cannot_come_back(runs):
             return self._unstable("the policy decides again and again while jobs pile up unserved")
         return self.undecided("the policy takes too many decisions for each job to be simulated")
 
     def _conclude(self, runs: Replications, marks: Marks, warm_up: float) -> Score:
-        present = self._present(runs)
+        backlog = self._waiting(runs).sum(axis=1)
         arrived = self._arrivals(self._totals[marks.end])
-        runaways = divergence.count_runaways(self._totals, marks, present.sum(axis=1), arrived)
+        runaways = divergence.count_runaways(self._model, self._totals, marks, backlog, arrived)
         if runaways and not self._is_proved_stable:
-            return self.undecided(f"{runaways} of {len(present)} replications ran away")
+            return self.undecided(f"{runaways} of {len(backlog)} replications ran away")
         measured = self._totals[marks.end].minus(self._totals[warm_up])
         if not measured.time.all():
             return self.undecided("one step outlasted a whole replication; try more jobs")
+        self._warn_of_rare_classes(measured)
+        if not self._is_proved_stable and (reason := self._find_unserved_class(runs, marks.end)):
+            return self.undecided(reason)
         self._details["warm_up"] = warm_up
         times = [mark for mark in dict.fromkeys(marks) if mark >= warm_up]
         swing = divergence.shared_swing(self._totals, times, self._holding_costs())
         return self._estimate(measured, swing)
+
+    def _warn_of_rare_classes(self, measured: Tally) -> None:
+        seen = (measured.served + measured.lost).sum(axis=0)
+        seen[self._model.throughputs == 0] = np.inf
+        if seen.min() < FEW_JOBS:
+            name = self._model.classes[seen.argmin()].name
+            self._warn(
+                f"the run hardly saw {name} ({seen.min():.0f} of its jobs), so the cost and that"
+                " class's figures may be far off"
+            )
+
+    def _find_unserved_class(self, runs: Replications, duration: float) -> str | None:
+        """Say which class, if any, the run did not show to be served as fast as it comes."""
+        model, served = self._model, runs.totals().served.sum(axis=0)
+        for k, waiting in zip(model.queued_classes, self._waiting(runs).sum(axis=0), strict=True):
+            name = model.classes[k].name
+            if waiting > served[k]:
+                return (
+                    f"the run served {served[k]:,.0f} jobs of {name} and left {waiting:,.0f}"
+                    " waiting; try more jobs"
+                )
+            is_unseen = not served[k] and model.throughputs[k] > 0
+            if is_unseen and not (
+                self._is_pure and serves_a_lone_job(model, self._policy, k, duration)
+            ):
+                return f"no job of {name} was served in the run; try more jobs"
+        return None
 
     def _estimate(self, runs: Tally, swing: float) -> Score:
         # Metrics are ratios of totals, so they are pooled, and their spread is the jackknife's.

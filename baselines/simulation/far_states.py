@@ -4,13 +4,22 @@ A queue that grows up to the edge of what was seen may be about to meet a thresh
 policy without memory is called unstable, it is tried beyond any likely threshold.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 
 from qenv.arrays import Floats
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.decisions import decide
 from qenv.baselines.simulation.divergence import exceeds_zero
-from qenv.baselines.simulation.plan import MIN_REPLICATIONS, step_budget
+from qenv.baselines.simulation.plan import (
+    MAX_VISITS_PER_JOB,
+    MIN_REPLICATIONS,
+    job_pace,
+    step_budget,
+)
 from qenv.baselines.simulation.simulator import Simulator
 from qenv.errors import InputError
 from qenv.models.base import Model
@@ -28,15 +37,15 @@ def keeps_growing(model: Model, policy: Policy, states: Floats) -> bool:
     longest = np.maximum(jobs.max(axis=1, keepdims=True), 1)
     is_long = jobs > _SHORT_QUEUE * longest
     jobs[len(states) :] *= is_long[len(states) :]  # Many rules act only once a queue is empty.
-    near, far = np.tile(states, (2, 2, 1))
-    near[:, queued] = jobs
-    far[:, queued] = np.where(is_long, np.round(jobs * np.maximum(FAR_JOBS / longest, 1)), jobs)
-    near, far = model.make_feasible(near), model.make_feasible(far)
-    try:
-        near_answers, far_answers = (decide(model, policy, rows).values for rows in (near, far))
-    except InputError:  # It has no answer out there, so it cannot come back from there.
-        return True
-    is_same = np.allclose(near_answers, far_answers)
+
+    def stretched(length: int) -> Floats:
+        rows = np.tile(states, (2, 1))
+        rows[:, queued] = np.where(is_long, np.round(jobs * np.maximum(length / longest, 1)), jobs)
+        return model.make_feasible(rows)
+
+    if (far := _farthest_answered(model, policy, stretched)) is None:
+        return False
+    is_same = np.allclose(*(decide(model, policy, rows).values for rows in (stretched(0), far)))
     return is_same or grows_from(model, policy, far[:MIN_REPLICATIONS])
 
 
@@ -44,26 +53,58 @@ def grows_far_from(model: Model, policy: Policy, state: Floats) -> bool:
     """Return whether the work surely grows in some direction, far out from a state."""
     queued = list(model.queued_classes)
     directions = [model.mean_arrival_rates[queued], *np.eye(len(queued))]
+
+    def moved(direction: Floats, length: int) -> Floats:
+        rows = np.tile(np.array(state, float), (MIN_REPLICATIONS, 1))
+        rows[:, queued] += np.round(length * direction / direction.max())
+        return rows
+
     for direction in directions[: 1 if len(queued) == 1 else None]:
-        start = np.array(state, float)
-        start[queued] += np.round(FAR_JOBS * direction / direction.max())
-        if grows_from(model, policy, np.tile(start, (MIN_REPLICATIONS, 1))):
+        far = _farthest_answered(model, policy, partial(moved, direction))
+        if far is not None and grows_from(model, policy, far):
             return True
     return False
+
+
+def _farthest_answered(
+    model: Model, policy: Policy, states_at: Callable[[int], Floats]
+) -> Floats | None:
+    """Return the states with `FAR_JOBS` jobs or, for a policy such as a table, near its edge."""
+    length = FAR_JOBS
+    while length:
+        with suppress(InputError):
+            decide(model, policy, states := states_at(length))
+            return states
+        length = length * 3 // 4
+    return None
 
 
 def grows_from(model: Model, policy: Policy, states: Floats) -> bool:
     """Return whether runs from these states surely gain work. They go on until that is clear."""
     simulator = Simulator(model, policy, len(states), seed=0, states=states)
+    pace = max(job_pace(model), model.throughputs.sum() / MAX_VISITS_PER_JOB)
     try:
         for jobs in _JOBS_PER_REPLICATION:
-            time = jobs / model.queued_arrival_rate
+            time = jobs / pace
             budget = step_budget(simulator, time * model.throughputs.sum(), False)
             has_ended = simulator.run_until(time, budget)
-            gained = simulator.batch.queues["count"] - states[:, : model.class_count]
+            gained = model.waiting_jobs(simulator.batch.counts()) - model.waiting_jobs(states)
             work = (gained * model.mean_sizes)[:, model.queued_classes].sum(axis=1)
             if exceeds_zero(work) or exceeds_zero(-work) or not has_ended:
                 break
-    except InputError:
+    except InputError:  # The queues went on to where it has no answer, so it cannot come back.
         return True
     return bool(exceeds_zero(work))
+
+
+def serves_a_lone_job(model: Model, policy: Policy, job_class: int, time: float) -> bool:
+    """Return whether runs that start with one job of a class all serve it within this time."""
+    states = np.zeros((MIN_REPLICATIONS, len(model.observation_names(policy.observe))))
+    states[:, job_class] = 1
+    simulator = Simulator(model, policy, len(states), seed=0, states=states)
+    for share in 1 / 256, 1 / 16, 1:
+        budget = step_budget(simulator, share * time * model.throughputs.sum(), False)
+        simulator.run_until(share * time, budget)
+        if simulator.totals().served[:, job_class].all():
+            return True
+    return False

@@ -17,7 +17,10 @@ WARM_UP_SHARE = 0.2
 MAX_DOUBLINGS = 3
 MAX_ARRIVALS_PER_JOB = 20
 """Where lossy jobs outnumber queued ones by more, the run is cut short to bound its work."""
-MAX_ARRIVALS = 10**11
+MAX_VISITS_PER_JOB = 64
+"""Where jobs are routed through more classes than this, the run has fewer of them instead."""
+MAX_VISITS = 10**11
+_LEAST_JOBS, _ALWAYS_ALLOWED_VISITS = 1000, 10**8
 _LEAST_PERIODS = 6
 
 
@@ -70,23 +73,52 @@ def replication_generator(seed: int, index: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
 
 
+def visits_by_class(model: Model) -> Floats:
+    """Return the mean number of services that a job needs in all, by the class that it joins."""
+    ones, topology = np.ones(model.class_count), model.topology
+    return ones if topology is None else np.linalg.solve(np.diag(ones) - topology.routing, ones)
+
+
+def check_work(visits: float) -> None:
+    """Refuse a run in which jobs would join a class more than `MAX_VISITS` times."""
+    if visits > MAX_VISITS:
+        raise TooLargeError(
+            f"the run would take {visits:.3g} jobs, counting each visit; the limit is"
+            f" {MAX_VISITS:g}"
+        )
+
+
+def job_pace(model: Model) -> float:
+    """Return the rate at which a run counts its jobs: those that queue, unless they are few."""
+    return max(model.queued_arrival_rate, model.mean_arrival_rates.sum() / MAX_ARRIVALS_PER_JOB)
+
+
+def affordable_jobs(model: Model, jobs: int) -> float:
+    """Return how many jobs from outside a run has: fewer, if each makes very many visits."""
+    visits = float(model.throughputs.sum() / model.mean_arrival_rates.sum())
+    if visits * _LEAST_JOBS > max(MAX_VISITS_PER_JOB * jobs, _ALWAYS_ALLOWED_VISITS):
+        check_work(visits * _LEAST_JOBS)
+        needed = math.ceil(visits * _LEAST_JOBS / MAX_VISITS_PER_JOB)
+        raise TooLargeError(
+            f"the routing makes a job visit {visits:,.0f} classes, so even {_LEAST_JOBS:,} jobs"
+            f" take {visits * _LEAST_JOBS:.3g} services; to run that many, set jobs to {needed}"
+        )
+    return min(jobs, max(jobs * MAX_VISITS_PER_JOB / visits, _LEAST_JOBS))
+
+
 def plan_run(model: Model, jobs: int) -> Plan:
     """Split a run into replications. Under a cycle every mark ends a whole period."""
-    all_arrivals = model.mean_arrival_rates.sum()
-    pace = max(model.queued_arrival_rate, all_arrivals / MAX_ARRIVALS_PER_JOB)
+    count, pace = affordable_jobs(model, jobs), job_pace(model)
     period = model.cycle.period if model.cycle else 0.0
     shortest = max(JOBS_PER_REPLICATION, (_LEAST_PERIODS - 1) * pace * period)
-    replications = min(max(int(jobs // shortest), MIN_REPLICATIONS), MAX_REPLICATIONS)
-    length = max((1 + WARM_UP_SHARE) * jobs / replications / pace, _LEAST_PERIODS * period)
-    if (arrivals := replications * length * all_arrivals) > MAX_ARRIVALS:
-        raise TooLargeError(
-            f"the run would take {arrivals:.3g} jobs; the limit is {MAX_ARRIVALS:g}"
-        )
+    replications = min(max(int(count // shortest), MIN_REPLICATIONS), MAX_REPLICATIONS)
+    length = max((1 + WARM_UP_SHARE) * count / replications / pace, _LEAST_PERIODS * period)
+    check_work(visits := replications * length * model.throughputs.sum())
 
     def mark(time: float) -> float:
         return period * math.ceil(time / period - 1e-9) if period else time
 
-    factors = [2**k for k in range(MAX_DOUBLINGS + 1) if 2**k * arrivals <= MAX_ARRIVALS]
+    factors = [2**k for k in range(MAX_DOUBLINGS + 1) if 2**k * visits <= MAX_VISITS]
     stages = (Marks(*(mark(factor * length * share) for share in _SHARES)) for factor in factors)
     return Plan(replications, tuple(stages))
 

@@ -4,7 +4,7 @@ import math
 
 from qenv.baselines.rollout.runner import Rollout
 from qenv.baselines.scoring.result import Score
-from qenv.baselines.simulation.plan import step_budget
+from qenv.baselines.simulation.plan import check_work, step_budget, visits_by_class
 from qenv.baselines.simulation.simulator import Simulator
 from qenv.models.base import Model
 from qenv.traces.trace import Trace
@@ -12,8 +12,9 @@ from qenv.traces.trace import Trace
 
 def score_on_trace(model: Model, runs: Rollout | Simulator, trace: Trace, seed: int) -> Score:
     """Replay the trace. The seed fixes what it does not hold: switch times, coins and patience."""
-    visits = model.throughputs.sum() / model.mean_arrival_rates.sum()
-    totals = runs.totals_at(math.inf, step_budget(runs, len(trace) * visits, False))
+    visits = float(visits_by_class(model)[trace.classes].sum())
+    check_work(visits)
+    totals = runs.totals_at(math.inf, step_budget(runs, visits, False))
     if totals is None:
         reason = "the policy takes too many decisions for each job to finish the log"
         return Score.undecided(model, "trace", reason, details={"seed": seed})

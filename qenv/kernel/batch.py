@@ -99,12 +99,16 @@ class Batch:
                 " too far apart to simulate"
             )
 
-    def action_masks(self) -> Array:
-        """Return the model's action mask for each env."""
+    def counts(self) -> Array:
+        """Return each env's jobs by class, then any further counts that actions depend on."""
         counts, further = self.queues["count"], self.calls.dynamics.further_counts
         if further:
             counts = np.column_stack([counts, further(self._model, self.servers)])
-        return self._model.action_mask(counts)
+        return counts
+
+    def action_masks(self) -> Array:
+        """Return the model's action mask for each env."""
+        return self._model.action_mask(self.counts())
 
     def last_action(self, index: int) -> Array:
         entries = int(self.setup["action_entries"][0])
