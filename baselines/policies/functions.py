@@ -1,6 +1,5 @@
 """A user's function or trained model behind the `Policy` interface."""
 
-import copy
 import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -11,8 +10,7 @@ import numpy as np
 from qenv.arrays import Actions, Array, Floats, Observe, PolicyFunction
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.decisions import PROBES, probe_observations, to_array
-from qenv.baselines.policies.global_state import seeded_globals
-from qenv.baselines.policies.snapshot import Snapshot, is_trained_model, try_snapshot
+from qenv.baselines.policies.snapshot import Snapshot, borrowed, is_trained_model
 from qenv.errors import InputError, NotApplicableError, QenvError
 from qenv.models.base import Model
 from qenv.models.fallback import Fallback
@@ -64,17 +62,13 @@ class Caller:
                 f" observations, one to a row: here of shape {_shape(seen)})"
             ) from error
 
-    def twin(self) -> "Caller":
-        """Return a caller whose calls leave this one's agent as it is, as far as can be."""
-        return snapshot.copy() if (snapshot := try_snapshot(self)) else copy.copy(self)
-
     def restart(self) -> None:
         """Go back to how the agent was before its first rollout."""
         self.state = None
         if self._unused:
             self.agent, self._features = self._unused.copy()
         else:
-            self._unused = try_snapshot((self.agent, self._features))
+            self._unused = Snapshot((self.agent, self._features))
 
 
 def _later_parameters(function: Any) -> dict[str, bool]:
@@ -131,8 +125,8 @@ class FunctionPolicy(_UsersPolicy):
         self.ignores_phase = getattr(agent.agent, "ignores_phase", False)
         if self.randomises or not (model.takes_weights or agent.takes_state):
             return
-        with seeded_globals(0):
-            answers = self._act(twin := agent.twin(), probe_observations(model, observe))
+        with borrowed(agent) as snapshot:
+            answers = self._act(twin := snapshot.copy(), probe_observations(model, observe))
         self.actions = actions or infer_actions(model, answers, PROBES)
         if twin.state is not None:
             self.needs_rollout = f"{self.name} is recurrent"

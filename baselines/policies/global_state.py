@@ -3,8 +3,10 @@
 import pickle
 import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +19,24 @@ def seed_global_generators(seed: int) -> None:
         torch.default_generator.manual_seed(seed % 2**64)
 
 
-def global_generator_states() -> bytes:
-    """Return a value that changes whenever one of those generators is drawn from."""
+def generator_states(others: Sequence[Any] = ()) -> bytes:
+    """Return a value that changes whenever one of those generators or `others` is drawn from."""
     torch = sys.modules.get("torch")
     states = random.getstate(), np.random.get_state()  # noqa: NPY002
-    return pickle.dumps((states, torch and torch.get_rng_state().numpy()))
+    return pickle.dumps((states, others, torch and torch.get_rng_state().numpy()))
+
+
+def generator_rewinder(value: Any) -> Callable[[], Any] | None:
+    """Return a function that puts a generator back to its present state; None for anything else."""
+    if isinstance(value, np.random.Generator):
+        return partial(setattr, value.bit_generator, "state", value.bit_generator.state)
+    if type(value) is random.Random:
+        return partial(value.setstate, value.getstate())
+    if isinstance(value, np.random.RandomState):
+        return partial(value.set_state, value.get_state(legacy=False))
+    if (torch := sys.modules.get("torch")) and isinstance(value, torch.Generator):
+        return partial(value.set_state, value.get_state())
+    return None
 
 
 @contextmanager

@@ -13,13 +13,9 @@ import numpy as np
 from qenv.arrays import Array, Floats
 from qenv.baselines.policies.base import Policy, Proxy
 from qenv.baselines.policies.decisions import PROBES, Decisions, decide, probe_observations
-from qenv.baselines.policies.global_state import (
-    global_generator_states,
-    seed_global_generators,
-    seeded_globals,
-)
-from qenv.baselines.policies.snapshot import Snapshot, try_snapshot
-from qenv.errors import InputError
+from qenv.baselines.policies.global_state import generator_states, seed_global_generators
+from qenv.baselines.policies.snapshot import Snapshot, borrowed
+from qenv.errors import InputError, NotApplicableError
 from qenv.models.base import Model
 
 _ROUNDING = 1e-4
@@ -96,23 +92,40 @@ def find_impurity(model: Model, policy: Policy) -> str | None:
     """Say why a policy is not pure, if probing a copy of it shows that."""
     if policy.needs_rollout or not policy.runs_users_code:
         return policy.needs_rollout
-    snapshot = try_snapshot(policy)
-    twin = snapshot.copy() if snapshot else policy
-    with seeded_globals(0):
-        rows, answers = _first_answers(model, twin)
+    short, impurity = probe_observations(model, policy.observe), None
+    with borrowed(policy) as snapshot:
+        first = decide(model, twin := snapshot.copy(), short).values
         try:
-            _ask_again_and_again(model, twin, rows, answers)
+            _ask_again_and_again(model, twin, *_add_long_queues(model, twin, short, first))
         except ImpurePolicyError as error:
-            return str(error)
+            impurity = str(error)
         except InputError as error:
-            return f"{policy.name} fails when the size of the batch changes ({error})"
-    return None
+            impurity = f"{policy.name} fails when the size of the batch changes ({error})"
+        snapshot.rewind()
+        seed_global_generators(0)
+        if are_same(decide(model, snapshot.copy(), short).values, first):
+            return impurity
+        _require_separate_copies(snapshot)
+    return (
+        f"{policy.name} answers in a way that no seed repeats, so it is taken on trust that it"
+        " draws at random, and that the rows of a batch do not affect each other"
+    )
 
 
-def _first_answers(model: Model, policy: Policy) -> tuple[Array, Array]:
+def _require_separate_copies(snapshot: Snapshot) -> None:
+    """Refuse a policy whose copies have answered differently, unless they share nothing."""
+    if cause := snapshot.describe_sharing():
+        raise NotApplicableError(
+            f"{snapshot.original.name} has a memory that cannot be copied ({cause}), and each run"
+            " needs its own. Keep it in plain data in a closure or an instance, or take it back as"
+            " an argument named state; draw only from generators that the policy holds"
+        )
+
+
+def _add_long_queues(
+    model: Model, policy: Policy, short: Array, answers: Array
+) -> tuple[Array, Array]:
     """Return probes of short and long queues with their answers, or of short ones if it must be."""
-    short = probe_observations(model, policy.observe)
-    answers = decide(model, policy, short).values
     mixed = probe_observations(model, policy.observe, LONGEST_PROBE)
     try:
         return mixed, decide(model, policy, mixed).values
@@ -130,7 +143,7 @@ def _ask_again_and_again(model: Model, policy: Policy, rows: Array, answers: Arr
                 raise ImpurePolicyError(policy)
 
     def state() -> tuple[Any, ...]:
-        return global_generator_states(), (snapshot := try_snapshot(policy)) and snapshot.state
+        return generator_states(), Snapshot(policy).state
 
     ask(len(rows), 4)
     ask(1, _ROWS)
@@ -142,25 +155,33 @@ def _ask_again_and_again(model: Model, policy: Policy, rows: Array, answers: Arr
         ask(_ROWS, _CALLS_IF_IT_CHANGES)
 
 
-def mixes_rows(snapshot: Snapshot, answer: Callable[[Any, Array], Array], rows: Array) -> bool:
-    """Return whether a policy's answers in one row of a batch depend on what the other rows hold.
+def mixes_rows(policy: Policy, answer: Callable[[Any, Array], Array], rows: int) -> bool:
+    """Return whether a policy's answers in one row of a batch depend on the other rows.
 
-    Four copies are given a series of batches from `rows`, through `answer(copy, batch)`. Two get
-    the same, and must agree for the test to mean anything. For the others, half the rows differ.
+    Copies are given a series of batches, by `answer(copy, indexes)` into so many `rows`. Two get
+    the same, and must agree. For two, half the rows differ. The last gets one row fewer.
     """
-    generator, twins = np.random.default_rng(0), [snapshot.copy() for _ in range(4)]
-    is_odd = np.arange(_ROWS) % 2 == 1
-    kept_rows = [is_odd | True, is_odd, ~is_odd, is_odd | True]
-    has_mixed = False
-    with seeded_globals(0):
+    generator, places = np.random.default_rng(0), np.arange(_ROWS)
+    kept_rows = [places, places, places[::2], places[1::2], places[:-1]]
+    has_mixed = has_drawn = False
+    with borrowed(policy) as snapshot:
+        twins = [snapshot.copy() for _ in kept_rows]
+        own = Snapshot(twins[-1]).generators
         for step in range(64):
-            chosen, others = generator.integers(len(rows), size=(2, _ROWS))
-            answers = []
-            for twin, kept in zip(twins, kept_rows, strict=True):
+            chosen, others = generator.integers(rows, size=(2, _ROWS))
+            batches = [np.where(np.isin(places, kept), chosen, others) for kept in kept_rows[:-1]]
+            answers = {}
+            # In a fixed order, a count that the copies share could come round to the same value.
+            for k in generator.permutation(len(twins)):
+                snapshot.rewind()
                 seed_global_generators(step)
-                answers.append(answer(twin, rows[np.where(kept, chosen, others)]))
-            agree = [are_same(a[k], answers[0][k]) for a, k in zip(answers, kept_rows, strict=True)]
-            if not agree[-1]:
+                undrawn = k == len(batches) and generator_states(own)
+                answers[k] = answer(twins[k], [*batches, chosen[:-1]][k])[kept_rows[k]]
+                has_drawn |= bool(undrawn) and generator_states(own) != undrawn
+            agree = [are_same(answers[k], answers[0][kept]) for k, kept in enumerate(kept_rows)]
+            if not agree[1]:
+                _require_separate_copies(snapshot)
                 return False
-            has_mixed |= not all(agree)
+            # The size of a batch moves all later draws, so the last copy counts only without any.
+            has_mixed |= not all(agree[:-1] if has_drawn else agree)
     return has_mixed

@@ -9,7 +9,7 @@ from gymnasium import spaces
 from qenv.arrays import Observe
 from qenv.baselines.policies.decisions import probe_observations
 from qenv.baselines.policies.functions import Caller, Features
-from qenv.baselines.policies.snapshot import try_snapshot
+from qenv.baselines.policies.snapshot import borrowed
 from qenv.errors import InputError
 from qenv.models.base import Model
 
@@ -17,7 +17,6 @@ WAY_OUT = (
     "pass the environment that it was trained on as wrappers=, or the function that changed its"
     " observations as features="
 )
-_IF_RAW = "or wrappers=[] if it saw raw ones"
 
 
 def find_learner(trained: Any) -> Any:
@@ -27,37 +26,42 @@ def find_learner(trained: Any) -> Any:
     """
     if not hasattr(type(trained), "set_training_mode"):
         return trained
-    for candidate in gc.get_objects():
-        if hasattr(type(candidate), "get_vec_normalize_env") and trained in (
-            getattr(candidate, name, None) for name in ("policy", "q_net", "actor")
-        ):
-            return candidate
+    if is_frozen := gc.get_freeze_count():  # The collector does not list frozen objects.
+        gc.unfreeze()
+    learners = [each for each in gc.get_objects() if hasattr(type(each), "get_vec_normalize_env")]
+    if is_frozen:
+        gc.freeze()
+    for learner in learners:
+        if any(vars(learner).get(name) is trained for name in ("policy", "q_net", "actor")):
+            return learner
     return None
 
 
 def check_not_normalised(name: str, learner: Any, sees_raw: bool) -> str | None:
-    """Refuse a model that was trained behind a `VecNormalize` that is not here, or warn.
+    """Refuse a model that may have been trained behind a `VecNormalize` that is not here, or warn.
 
-    That wrapper leaves the observation space as it was, and a saved model forgets it.
+    That wrapper leaves the observation space as it was, and a saved model forgets it. Nothing
+    public records it, so this reads the last observations of training, and refuses without them.
     """
-    if learner is None:
-        raise InputError(
-            f"{name} is a bare network, which does not record whether its observations were"
-            f" normalised; pass the whole model, or {WAY_OUT}, {_IF_RAW}"
-        )
-    seen, original = (vars(learner).get(key) for key in ("_last_obs", "_last_original_obs"))
-    refusal = InputError(f"{name} was trained on normalised observations; {WAY_OUT}, {_IF_RAW}")
-    if isinstance(seen, np.ndarray):
-        if sees_raw and np.any(seen[..., 0] != abs(seen[..., 0].round())):
-            raise refusal
-    elif seen is None and original is not None:  # Loading with an environment clears `seen`.
-        if "replay_buffer" not in vars(learner):  # Only those that replay keep both in any case.
-            raise refusal
-        return (
-            f"{name} was given a new environment, so it no longer shows whether it was trained"
-            " behind VecNormalize; if so, this cost is wrong: pass that as wrappers=, or else"
-            " wrappers=[]"
-        )
+    if learner is not None and not hasattr(learner, "get_vec_normalize_env"):
+        return None
+    way_out, fields = (
+        f"{WAY_OUT}, or wrappers=[] if it saw raw ones",
+        getattr(learner, "__dict__", {}),
+    )
+    unknown = f"cannot tell whether {name} saw normalised observations in training"
+    if not fields.keys() >= {"_last_obs", "_last_original_obs"}:
+        cause = "its model is gone" if learner is None else "this Stable-Baselines3 does not say"
+        raise InputError(f"{unknown}, since {cause}; {way_out}")
+    seen = fields["_last_obs"]  # Loading with an environment clears it.
+    if sees_raw and isinstance(seen, np.ndarray):
+        if np.any(seen[..., 0] != abs(seen[..., 0].round())):
+            raise InputError(f"{name} was trained on normalised observations; {way_out}")
+    elif fields["_last_original_obs"] is not None:
+        if "replay_buffer" not in fields:  # Those that replay keep this one in any case.
+            raise InputError(f"{unknown}, behind a VecNormalize that it no longer has; {way_out}")
+        if seen is None:
+            return f"{unknown}, behind VecNormalize; if so, this cost is wrong: {way_out}"
     return None
 
 
@@ -91,10 +95,11 @@ def level_for_features(
 ) -> Observe:
     """Return the level of observation from which `features` makes what the model takes."""
     space, name = trained.observation_space, type(trained).__name__
-    plain, snapshot = None, try_snapshot(features)
+    plain = None
     for level in (observe,) if observe else get_args(Observe):
-        twin = Caller(snapshot.copy() if snapshot else features, None)  # They may have a memory.
-        shown = twin.run(twin.agent, probe_observations(model, level))
+        with borrowed(Caller(features, None)) as snapshot:  # They may have a memory.
+            twin = snapshot.copy()
+            shown = twin.run(twin.agent, probe_observations(model, level))
         if isinstance(shown, dict) or np.shape(shown)[1:] == space.shape:
             if plain and _may_be_stacked(space, plain):
                 raise InputError(

@@ -18,7 +18,7 @@ from qenv.baselines.policies.functions import (
     infer_actions,
 )
 from qenv.baselines.policies.global_state import seeded_globals
-from qenv.baselines.policies.snapshot import trained_model_in
+from qenv.baselines.policies.snapshot import borrowed, trained_model_in
 from qenv.baselines.rollout.envs import Envs, Layer, spaces_of
 from qenv.baselines.rollout.wrappers import (
     Stack,
@@ -28,6 +28,7 @@ from qenv.baselines.rollout.wrappers import (
     detach,
     fit,
     has_no_memory,
+    naming_wrapper_errors,
     without_wrappers,
 )
 from qenv.errors import InputError
@@ -121,7 +122,8 @@ def _check_fit(model: Model, caller: Caller, features: Features | None, setting:
         subject = model.title + " behind its wrappers" * bool(setting.layers)
         library.check_spaces(model, trained, None if features else observations, actions, subject)
     elif model.takes_weights:
-        answers = caller.twin()(envs.reset(), envs.action_masks)
+        with borrowed(caller) as snapshot, naming_wrapper_errors():
+            answers = snapshot.copy()(envs.reset(), envs.action_masks)
         if (infer_actions(model, answers, 2) == "weights") != (actions.shape != ()):
             raise InputError(
                 f"{caller.name} gives actions of shape {answers.shape[1:]}, not {actions}"

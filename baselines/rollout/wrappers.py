@@ -1,7 +1,8 @@
 """A user's wrappers as layers that can go round new environments, or stand in as one function."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from qenv.baselines.policies.snapshot import Snapshot
 from qenv.baselines.rollout.envs import Envs, Form, Layer, form_of, spaces_of, unwrap
 from qenv.envs.single import QueueEnv
 from qenv.envs.vector import QueueVectorEnv
-from qenv.errors import InputError
+from qenv.errors import InputError, QenvError
 from qenv.models.base import Model
 
 Wrappers = Any
@@ -95,10 +96,10 @@ def _library_name(wrapper: Any) -> str | None:
 def _copy(wrapper: Any) -> Layer:
     name, holes = type(wrapper).__name__, list(unwrap(wrapper))
     state = {key: value for key, value in vars(wrapper).items() if key != "class_attributes"}
-    try:
-        snapshot = Snapshot(state, holes)
-    except Exception as error:
-        raise InputError(f"the wrapper {name} cannot be copied ({error}); {_WAY_OUT}") from None
+    if (snapshot := Snapshot(state, holes)).failures:
+        raise InputError(
+            f"the wrapper {name} cannot be copied ({snapshot.failures[0]}); {_WAY_OUT}"
+        )
     spaces = spaces_of(holes[1]) if holes[1:] else spaces_of(wrapper)
     rebuild = partial(_rebuild, type(wrapper), snapshot, len(holes), spaces)
     return Layer(name, Form(form_of(wrapper) or 0), rebuild)
@@ -148,6 +149,20 @@ def fit(model: Model, entries: Sequence[Any], **options: Any) -> tuple[list[Laye
     for wrapper in unwrap(envs.outermost):
         _require_statistics(wrapper)
     return layers, envs
+
+
+@contextmanager
+def naming_wrapper_errors() -> Iterator[None]:
+    """Turn whatever a user's wrappers raise into an `InputError`."""
+    try:
+        yield
+    except QenvError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"a wrapper raised {type(error).__name__}: {error}; if it is a copy that depends on the"
+            f" number of environments, {_WAY_OUT}"
+        ) from error
 
 
 def _name(entry: Any) -> str:

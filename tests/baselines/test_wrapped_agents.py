@@ -1,5 +1,6 @@
 """Library models and wrapped agents, against the same policies written by hand."""
 
+import gc
 from functools import partial
 
 import gymnasium as gym
@@ -113,6 +114,34 @@ def test_a_model_that_lost_its_statistics_is_refused(normalised):
             evaluate(CALLS, agent)
     with pytest.raises(qenv.InputError, match="has seen no observations"):
         evaluate(CALLS, PPO.load(file), wrappers=[VecNormalize])
+
+
+def test_a_network_finds_its_model_among_frozen_objects(normalised):
+    expected = rolled(normalised[0])
+    gc.freeze()
+    try:
+        assert rolled(normalised[0].policy) == expected
+        assert gc.get_freeze_count()
+    finally:
+        gc.unfreeze()
+
+
+def test_a_model_with_only_its_rewards_normalised_is_not_said_to_be_otherwise(tmp_path):
+    env = VecNormalize(make_vec_env(EAGER, 2), norm_obs=False)
+    model, file = small(PPO, env, **BRIEFLY).learn(64), tmp_path / "model.zip"
+    model.save(file)
+    expected = rolled(greedy(model))
+    assert rolled(PPO.load(file)) == rolled(PPO.load(file, env=env)) == expected
+    with pytest.raises(qenv.InputError, match=r"cannot tell.*wrappers=\[\]"):
+        rolled(PPO.load(file, env=gym.make(EAGER)))
+
+
+def test_a_library_that_no_longer_keeps_its_last_observations_is_refused():
+    model = small(PPO, EAGER)
+    del model._last_obs
+    with pytest.raises(qenv.InputError, match="this Stable-Baselines3 does not say"):
+        evaluate(UNSTABLE, model)
+    assert evaluate(UNSTABLE, model, wrappers=[]).stable is False
 
 
 def test_a_model_that_cannot_show_how_it_was_trained_carries_a_warning(tmp_path):
