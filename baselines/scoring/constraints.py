@@ -1,6 +1,7 @@
 """Constraints: an upper limit on one class's metric, with the other classes' cost to minimise."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -37,12 +38,17 @@ LimitLike = Limit | str | Mapping[str, float]
 
 
 def parse_limit(model: Model, written: LimitLike) -> Limit:
-    """Return the limit for "METRIC=VALUE" or {METRIC: VALUE}, such as "mean_waits[0]=0.15"."""
+    """Return the limit for "METRIC=VALUE" or {METRIC: VALUE}, such as "mean_waits[0]=0.15".
+
+    A class may be given by name, as in "mean_waits[sales]=2". The limit holds its number.
+    """
     if isinstance(written, Limit):
         return written
     metric, value = _split(written)
     # By Little's law every metric is a straight line in one part, so two points define it.
     origin = flatten(model.metrics_from_parts(np.zeros(model.class_count)))
+    if metric not in origin:
+        metric = _number_class(model, metric)
     if metric not in origin:
         raise InputError(f"limit: {describe_unknown('metric', metric, origin)}")
     units = np.eye(model.class_count)
@@ -56,10 +62,22 @@ def parse_limit(model: Model, written: LimitLike) -> Limit:
     return limit
 
 
+def _number_class(model: Model, metric: str) -> str:
+    """Return a metric with the number of its class in place of the name, which may be quoted."""
+    if not (parts := re.fullmatch(r"""(\w+)\[\s*(["']?)(.+?)\2\s*\]""", metric)):
+        return metric
+    (stem, _, name), names = parts.groups(), [job_class.name for job_class in model.classes]
+    if name in names:
+        return f"{stem}[{names.index(name)}]"
+    if name.isdigit():
+        return metric
+    raise InputError(f"limit: {describe_unknown('class', name, names)}")
+
+
 def _split(written: str | Mapping[str, float]) -> tuple[str, float]:
     try:
         if isinstance(written, str):
-            metric, text = written.replace("<=", "=").split("=")
+            metric, text = re.split(r"<?=(?![^[]*\])", written)
             value = float(text)
         else:
             ((metric, number),) = written.items()
