@@ -37,6 +37,8 @@ class _BestOfUnstable(Policy):
         self._model = model
         catalog = catalog_for(model.system)
         self._stand_in = catalog.policies[catalog.baselines[0]](model)
+        warning = f"no policy is stable, so none is optimal; {self._stand_in!r} acts in its place"
+        self.remarks = {"warning": warning}
 
     def act(self, observations: Array) -> Array:
         return self._stand_in.act(observations)

@@ -250,3 +250,9 @@ def test_the_callers_numpy_settings_change_nothing(method):
     expected = evaluate("polling-weighted", exhaustive, method, jobs=1000)
     with np.errstate(all="raise"):
         assert evaluate("polling-weighted", exhaustive, method, jobs=1000) == expected
+
+
+def test_the_rule_that_stands_in_for_an_optimum_that_does_not_exist_is_named():
+    overloaded = qenv.load_scenario("multiclass-two", arrival_rates=[5, 5])
+    log = pd.DataFrame({"time": [0, 0.1, 0.2, 0.3], "class": [0, 0, 1, 1], "size": 1})
+    assert "c-mu" in evaluate(overloaded, "optimal", trace=log).details["warning"]
