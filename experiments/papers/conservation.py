@@ -1,5 +1,6 @@
 """Georgiadis and Viniotis on the conservation law, and a policy whose means never settle."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from qenv.baselines import evaluate, make_policy
 from qenv.baselines import multiclass as theory
 from qenv.baselines.simulation.estimation import step_budget
 from qenv.baselines.simulation.simulator import Simulator
+from qenv.experiments.papers.evidence import listed, matches
 from qenv.experiments.papers.findings import Chart, Claim, Findings, Paper, Series, Study, Value
 from qenv.multiclass.model import MulticlassModel
 
@@ -18,6 +20,7 @@ _SYSTEM = "Arrival rates 0.4 and 0.2, exponential sizes of mean 1, no pre-emptio
 _FIRST_OCTAVE, _ODD_OCTAVE, _EVEN_OCTAVE = 12, 21, 22
 _MARKS_PER_OCTAVE = 64
 _TOLERANCE = 0.02
+_pair = partial(listed, spec=".3f", joint=" and ")
 
 
 class _Path(NamedTuple):
@@ -45,10 +48,6 @@ def _run() -> _Path:
     return _Path(*map(np.array, zip(*rows, strict=True)))
 
 
-def _pair(values: Floats) -> str:
-    return f"{values[0]:.3f} and {values[1]:.3f}"
-
-
 def _non_ergodic() -> Findings:
     path, limits = _run(), theory.alternating_limits(_MODEL)
     shown = path.octaves <= _EVEN_OCTAVE + 0.05
@@ -58,28 +57,25 @@ def _non_ergodic() -> Findings:
     by_time, by_count = waits @ _LOADS, _LOADS @ waited / counts
     ends = [np.argmin(np.abs(octaves - octave)) for octave in (_ODD_OCTAVE, _EVEN_OCTAVE)]
     expected = np.array([limits.waits_after_odd, limits.waits_after_even])
-
-    def is_conserved(sums: Floats) -> bool:
-        return np.allclose(sums[ends], limits.conserved, rtol=_TOLERANCE, atol=0)
-
     claims = [
         Claim(
             "The running mean waits swing for ever between two limits.",
-            np.allclose(waits[ends], expected, rtol=_TOLERANCE, atol=0),
+            matches(waits[ends], expected, _TOLERANCE),
             f"After 2^{_ODD_OCTAVE} busy periods they are {_pair(waits[ends[0]])} (limits"
             f" {_pair(expected[0])}), and after 2^{_EVEN_OCTAVE} they are {_pair(waits[ends[1]])}"
             f" (limits {_pair(expected[1])}).",
         ),
         Claim(
             "Their sum, weighted by load, settles all the same.",
-            is_conserved(by_time),
+            matches(by_time[ends], limits.conserved, _TOLERANCE),
             f"At those times it is {_pair(by_time[ends])}; the law gives {limits.conserved:.3f}.",
         ),
         Claim(
             "It settles when each mean is over the first k jobs of its class, with one k for all.",
-            is_conserved(by_count),
+            matches(by_count[ends], limits.conserved, _TOLERANCE),
             f"At those two times that sum is {_pair(by_count[ends])}.",
             "Theorems 1 and 2 must average every class over the same stretch of time.",
+            matches(by_count[ends], [0.783, 1.017], _TOLERANCE),
         ),
     ]
     span, x_label = octaves[[0, -1]], "log2 of the number of busy periods"
@@ -119,6 +115,7 @@ def _work() -> Findings:
         score.intervals["mean_jobs"][0] * _MODEL.mean_sizes[0],
         "The first term of (20) must be multiplied by the load of the favoured classes, which gives"
         f" {theory.performance_region(_MODEL).bounds[0] + residuals[0]:.4f}.",
+        0.8,  # Class 0 waits 1 by Cobham's formula, so it has 0.4 (1 + 1) jobs of mean size 1.
     )
     return Findings(
         f"{_SYSTEM}, and priority for class 0. The formula is taken as printed, beside a"

@@ -12,6 +12,7 @@ from qenv.experiments.papers.eager_systems import (
     measure,
     measure_statics,
 )
+from qenv.experiments.papers.evidence import matches
 from qenv.experiments.papers.findings import Chart, Claim, Findings, Paper, Series, Study, Value
 
 _ARRIVAL_RATE, _SERVICE_RATE, _EAGER_LOAD = _RATES = 4, 8, 0.4
@@ -71,6 +72,7 @@ def _region() -> Findings:
     frontier = theory.pareto_frontier(*_RATES, least, 1)
     margin = (blocking - np.interp(jobs, *frontier.points.T)).min()
     summed = theory.dynamic_conservation(*_RATES, (least, least, least, 0.5, 1))
+    our_jobs, our_blocking = summed.mean_tolerant_jobs, summed.blocking_probability
     printed_jobs, printed_blocking = _equation_10_as_printed(3, 0.5)
     slips = "Equation (10) has a wrong power, a wrong normaliser and a wrong blocking term."
     fewest = _thresholds("exact", 20, range(1)).jobs[0]
@@ -90,10 +92,8 @@ def _region() -> Findings:
         [
             Value("tolerant load, admit 1", "0.8134", _load_at(least)),
             Value("tolerant load, admit 0", "0.5", _load_at(1), within=1e-9),
-            Value.of_formula("(10), tolerant jobs", printed_jobs, summed.mean_tolerant_jobs, slips),
-            Value.of_formula(
-                "(10), blocking", printed_blocking, summed.blocking_probability, slips
-            ),
+            Value.of_formula("(10), tolerant jobs", printed_jobs, our_jobs, 1.648946, slips),
+            Value.of_formula("(10), blocking", printed_blocking, our_blocking, 0.215356, slips),
         ],
         [
             Claim(
@@ -107,6 +107,7 @@ def _region() -> Findings:
                 theory.least_blocking_given_jobs(*_RATES, least, 1, 0.9 * fewest).feasible,
                 f"Blocking every eager job still leaves {fewest:.4f} tolerant jobs.",
                 "Theorem 3 needs a limit no lower than the jobs of the most-blocking policy.",
+                matches(fewest, 1),  # An M/M/1 queue at load 1/2.
             ),
         ],
         [Chart("Figure 2: the region and its frontier.", BLOCKING, JOBS, series)],
@@ -124,10 +125,8 @@ def _finite_rates() -> Findings:
     saved = 1 - exact.jobs / static_jobs
     by_rate = [Series("limit", limit.blocking, limit.jobs)]
     for rate in (8, 20, 100):
-        at_rate = _thresholds("exact", rate, _LEVELS)
-        by_rate.append(
-            Series(f"eager service rate {rate}", at_rate.blocking, at_rate.jobs, "points")
-        )
+        m = _thresholds("exact", rate, _LEVELS)
+        by_rate.append(Series(f"eager service rate {rate}", m.blocking, m.jobs, "points"))
     both = [
         Series("thresholds, limit", limit.blocking, limit.jobs, "line", 0),
         Series("thresholds, exact", exact.blocking, exact.jobs, "points", 0),
@@ -149,6 +148,7 @@ def _finite_rates() -> Findings:
                 bool(exact.blocking[0] < exact.blocking[-1]),
                 f"Level 1 blocks {exact.blocking[0]:.3f} and level 12 {exact.blocking[-1]:.3f}.",
                 "Section 6.2 has the direction reversed: less blocking needs a higher level.",
+                matches(exact.blocking[[0, -1]], [0.568063, 0.067124]),
             ),
         ],
         charts=[
@@ -180,6 +180,7 @@ def _convergence() -> Findings:
                 "(36), blocking",
                 _equation_36_as_printed(level.start),
                 plain.blocking[-1],
+                0.145144,
                 "The sum in (36) must start at no tolerant jobs, not at one.",
             )
         ],
@@ -203,10 +204,7 @@ def _convergence() -> Findings:
                 "The error of the limit falls in proportion to the eager rate.",
                 "eager service rate",
                 "distance from the limit (%)",
-                [
-                    Series(name, _EAGER_RATES, 100 * error, "joined")
-                    for name, error in errors.items()
-                ],
+                [Series(name, _EAGER_RATES, 100 * y, "joined") for name, y in errors.items()],
                 "xy",
             )
         ],

@@ -7,14 +7,12 @@ from typing import Literal, Self
 
 from numpy.typing import ArrayLike
 
+from qenv.experiments.papers.evidence import matches
+
 Verdict = Literal["agrees", "corrected", "differs"]
-"""A difference is "corrected" where its reason is known, and else it "differs"."""
+"""A difference is "corrected" only where its reason is known and our own number is confirmed."""
 
 _FORMULA_TOLERANCE = 0.005
-
-
-def _verdict(agrees: bool, erratum: str | None) -> Verdict:
-    return "agrees" if agrees else "corrected" if erratum else "differs"
 
 
 @dataclass(frozen=True)
@@ -31,11 +29,13 @@ class Value:
     """Half the 95% interval of a simulated value."""
     erratum: str | None = None
     """Why we take the text of the paper to be mistaken. It is shown only if the numbers differ."""
+    derived: float | None = None
+    """What an erratum holds our number to: its value by a route that shares no code with qenv."""
 
     @classmethod
-    def of_formula(cls, what: str, as_printed: float, computed: float, erratum: str) -> Self:
+    def of_formula(cls, what: str, printed: float, ours: float, derived: float, why: str) -> Self:
         """Return the value of a printed formula beside the quantity that it stands for."""
-        return cls(what, f"{as_printed:#.5g}", computed, _FORMULA_TOLERANCE, erratum=erratum)
+        return cls(what, f"{printed:#.5g}", ours, _FORMULA_TOLERANCE, None, why, derived)
 
     @property
     def difference(self) -> float:
@@ -44,10 +44,14 @@ class Value:
 
     @property
     def verdict(self) -> Verdict:
-        if self.within is not None:
-            return _verdict(abs(self.difference) <= self.within, self.erratum)
+        slack = 0.001 + 2 * (self.half_width or 0) / abs(self.derived or 1)
+        if self.derived is not None and not matches(self.computed, self.derived, slack):
+            return "differs"
         last_digit = 10.0 ** int(Decimal(self.published).as_tuple().exponent)
-        return _verdict(abs(self.computed - float(self.published)) < last_digit, self.erratum)
+        allowed = last_digit if self.within is None else self.within * abs(float(self.published))
+        if abs(self.computed - float(self.published)) < allowed:
+            return "agrees"
+        return "corrected" if self.erratum and self.derived is not None else "differs"
 
 
 @dataclass(frozen=True)
@@ -58,10 +62,14 @@ class Claim:
     holds: bool
     evidence: str
     erratum: str | None = None
+    is_confirmed: bool = False
+    """Whether the evidence for an erratum `matches` what was derived without qenv."""
 
     @property
     def verdict(self) -> Verdict:
-        return _verdict(self.holds, self.erratum)
+        if self.erratum and not self.is_confirmed:
+            return "differs"
+        return "agrees" if self.holds else "corrected" if self.erratum else "differs"
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import numpy as np
 from qenv.arrays import Floats
 from qenv.baselines import evaluate, make_policy
 from qenv.baselines import polling as theory
+from qenv.experiments.papers.evidence import listed, matches
 from qenv.experiments.papers.findings import Chart, Claim, Findings, Paper, Series, Study, Value
 from qenv.experiments.papers.stepped_fluid import step_fluid
 from qenv.polling.model import PollingModel
@@ -54,16 +55,9 @@ def _table() -> Findings:
     for beta, rows in _TABLE_SIMULATED.items():
         for rate, published in rows.items():
             waits, widths = _simulate(_system(rate), "beta", _TABLE_JOBS, beta=beta)
-            values += [
-                Value(
-                    f"beta {beta}, rate {rate}, queue {k}",
-                    text,
-                    waits[k],
-                    _TABLE_TOLERANCE,
-                    widths[k],
-                )
-                for k, text in enumerate(published)
-            ]
+            for k, text in enumerate(published):
+                what = f"beta {beta}, rate {rate}, queue {k}"
+                values.append(Value(what, text, waits[k], _TABLE_TOLERANCE, widths[k]))
         values += [
             Value(f"beta {beta}, fluid, queue {k}", text, _fluid_waits(beta)[k])
             for k, text in enumerate(_TABLE_FLUID[beta])
@@ -92,16 +86,13 @@ def _region() -> Findings:
         f" {corner[0]:.2f} in the fluid model, and beta ({ratios}) trades that for"
         f" {waits[0, best]:.2f} and {waits[1, best]:.2f}.",
         "At the rates of Figure 2, either wait can be well below that of exhaustive service.",
+        matches([*exhaustive, *waits[:, best], corner[0]], [1.44, 1.44, 0.76, 5.8, 0.55], 0.03),
     )
+    edge_x = [corner[0], corner[0], far]
     series = [
         Series("beta schedulers", waits[0], waits[1], "points"),
         Series("exhaustive", exhaustive[:1], exhaustive[1:], "points"),
-        Series(
-            "edge of the fluid region",
-            [corner[0], corner[0], far],
-            [far, corner[1], corner[1]],
-            "dashed",
-        ),
+        Series("edge of the fluid region", edge_x, [far, corner[1], corner[1]], "dashed"),
     ]
     labels = "mean wait at queue 0", "mean wait at queue 1"
     return Findings(
@@ -123,33 +114,18 @@ def _convergence() -> Findings:
             Claim(
                 f"The waits of {name} {ratios} tend to the fluid ones.",
                 bool(np.all(np.diff(errors) < 0) and errors[-1] < 0.05),
-                f"The larger error is {', '.join(f'{error:.1%}' for error in errors)} at the"
-                " rates in turn.",
+                f"The larger error is {listed(errors, '.1%')} at the rates in turn.",
             )
         )
-        series += [
-            Series(
-                f"{name} {ratios}, queue {k}",
-                _SERVICE_RATES,
-                shares[:, k],
-                "dashed" if k else "joined",
-                colour,
-            )
-            for k in (0, 1)
-        ]
+        for k, y in enumerate(shares.T):
+            label = f"{name} {ratios}, queue {k}"
+            series.append(Series(label, _SERVICE_RATES, y, "dashed" if k else "joined", colour))
+    labels = "service rate", "mean wait over fluid wait"
     return Findings(
-        f"{_SYSTEM}, at service rates {', '.join(map(str, _SERVICE_RATES))}, with {_JOBS:,}"
-        " simulated jobs a point.",
+        f"{_SYSTEM}, at service rates {listed(_SERVICE_RATES, 'd')}, with {_JOBS:,} simulated jobs"
+        " a point.",
         claims=claims,
-        charts=[
-            Chart(
-                "Both schedulers near the same fluid waits.",
-                "service rate",
-                "mean wait over fluid wait",
-                series,
-                "x",
-            )
-        ],
+        charts=[Chart("Both schedulers near the same fluid waits.", *labels, series, "x")],
     )
 
 
@@ -169,13 +145,15 @@ def _theorems() -> Findings:
                 f" {cycle.mean_waits[0]:.4f} in the fluid model, and {waits[0]:.4f} ±"
                 f" {widths[0]:.4f} when simulated at service rate 1000.",
                 "Theorems 7 and 8 hold only if the server must leave a queue once it is empty.",
+                matches([floor, cycle.mean_waits[0], waits[0]], [0.1286, 0.0889, 0.0889], 0.01),
             ),
             Claim(
                 "A beta scheduler is stable only if the product of its entries is above one.",
                 not np.isfinite(slow_waits).all(),
-                f"At service rate 10, beta (0.5, 0.8) settles at waits of {slow_waits[0]:.3f} and"
-                f" {slow_waits[1]:.3f}.",
+                f"At service rate 10, beta (0.5, 0.8) settles at waits of "
+                f"{listed(slow_waits, '.3f', ' and ')}.",
                 "The criterion of Theorem 5 is for the fluid model alone.",
+                matches(slow_waits, [0.1685, 0.1306], 0.01),
             ),
         ],
     )
@@ -201,24 +179,28 @@ def _revenue() -> Findings:
                 "P1, best secondary rate",
                 admission.largest_rate,
                 admission.best_rate,
+                36.78175,
                 "The limit of P1 need not be tight: the price can fall faster than the rate rises.",
             ),
             Value.of_formula(
                 "(17), share lost",
                 printed_loss,
                 stepped.loss_fraction,
+                0.5,
                 "The last form of (17) does not follow from the first, which is right.",
             ),
             Value.of_formula(
                 "(19), secondary wait",
                 printed_wait,
                 stepped.mean_waits[1],
+                0.15,
                 "Equations (19) and (20) leave out the time for which the buffer is full.",
             ),
             Value.of_formula(
                 "P2, largest buffer",
                 2 * limit * drain * (1 - trip),
                 choice.largest_buffer,
+                3.2,
                 "The bound on the buffer must subtract the switch time from the wait limit.",
             ),
         ],
@@ -229,6 +211,7 @@ def _revenue() -> Findings:
                 f"It earns {choice.revenue:.2f}. Lingering at queue 0 keeps the same limit, loses"
                 f" nothing and earns {earned:.2f}.",
                 "Theorem 9 overlooks a server that lingers.",
+                matches([choice.revenue, earned], [7.70126, 10.43617]),
             )
         ],
     )

@@ -46,10 +46,12 @@ def describe(result: Result) -> Iterator[str | Table | Note]:
         yield _values_table(findings.values)
     yield from (Note(f"Correction: {erratum}", warning=True) for erratum in _errata(findings))
     for claim in findings.claims:
-        text = f"Claim: {claim.statement} {_RULINGS[claim.verdict]}. {claim.evidence}"
+        is_faulty = claim.erratum and not claim.is_confirmed
+        ruling = "Our numbers miss those derived for it" if is_faulty else _RULINGS[claim.verdict]
+        text = f"Claim: {claim.statement} {ruling}. {claim.evidence}"
         if claim.verdict == "corrected":
             text += f" Correction: {claim.erratum}"
-        yield Note(text, warning=not claim.holds)
+        yield Note(text, warning=claim.verdict != "agrees")
 
 
 def summary_table(reproduction: Reproduction) -> Table:
@@ -103,10 +105,10 @@ def _values_table(values: Sequence[Value]) -> Table:
 
 
 def _ruling(value: Value) -> str:
-    is_rounded = (
-        value.verdict == "agrees" and value.within is None and abs(value.difference) > 0.005
-    )
-    return "agrees in last digit" if is_rounded else value.verdict
+    if value.verdict == "differs" and value.derived is not None:
+        return f"differs: ours should be {value.derived:.5g}"
+    is_rounded = value.within is None and abs(value.difference) > 0.005
+    return "agrees in last digit" if value.verdict == "agrees" and is_rounded else value.verdict
 
 
 def _figures(result: Result) -> list[Block]:

@@ -97,7 +97,8 @@ def _study_fields(paper: Paper, study: Study, findings: Findings) -> dict[str, A
 
 def _check_fields(check: Value | Claim) -> dict[str, Any]:
     erratum = check.erratum if check.verdict == "corrected" else None
-    return asdict(check) | {"erratum": erratum, "verdict": check.verdict}
+    fields = {k: v for k, v in asdict(check).items() if k not in ("derived", "is_confirmed")}
+    return fields | {"erratum": erratum, "verdict": check.verdict}
 
 
 def _chart_fields(chart: Chart) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import astuple
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.integrate import quad
 from qenv.arrays import Floats
 from qenv.baselines import Policy, evaluate, make_policy
 from qenv.baselines import multiclass as theory
+from qenv.experiments.papers.evidence import listed, matches
 from qenv.experiments.papers.findings import Chart, Claim, Findings, Paper, Series, Study, Value
 from qenv.experiments.papers.sharing_printed import PrintedFormulas
 from qenv.multiclass.model import MulticlassModel
@@ -71,12 +73,13 @@ def _error_charts(figure: str, errors: dict[str, Floats]) -> list[Chart]:
 
 def _worst_as_sizes_vary(policy: str, errors: dict[str, Floats], erratum: str | None) -> Claim:
     worst = np.abs(list(errors.values())).max(axis=2)
-    first, second = (", ".join(f"{error:.2f}%" for error in column) for column in worst.T)
+    first, second = (listed(column / 100, ".2%") for column in worst.T)
     return Claim(
         f"In scenario 2 the error of {policy} is largest as w nears 0.",
         bool(np.all(np.diff(worst, axis=0) > 0)),
         f"At w = 1, 0.1 and 0.01 the worst error is {first} for E[N], and {second} for E[N²].",
         erratum,
+        policy == _DPS and matches(worst.T, [[0.89, 0.46, 0.39], [2.42, 2.20, 2.13]], 0.015),
     )
 
 
@@ -154,6 +157,7 @@ def _tails() -> Findings:
                 bool(np.any(overall[0] > overall[1])),
                 f"It is the higher at {np.sum(overall[0] > overall[1])} of {len(times)} points.",
                 "The text on Figure 5 swaps the classes: the larger jobs wait longer.",
+                matches([tail[0] for tail in overall], [0.663686, 1.014380]),
             ),
         ],
         charts=[Chart("Figure 5: the tails of the wait.", "x", "P(wait > x)", series)],
@@ -171,25 +175,15 @@ def _moments() -> Findings:
                 [(m.mean_total, m.second_moment_total) for m in moments]
             )
     means = {key: rows[0, 0] for key, rows in found.items()}
-    charts = [
-        Chart(
-            f"Figure 6: scenario 3, {moment}.",
-            "w, the share of class 1's jobs that have any size",
-            moment,
-            [
-                Series(
-                    f"{policy}, {method}",
-                    shares,
-                    rows[:, k],
-                    "line" if method == "exact" else "rings",
-                    int(policy != _DPS),
-                )
-                for (policy, method), rows in found.items()
-            ],
-            "xy",
-        )
-        for k, moment in enumerate(_MOMENTS)
-    ]
+    charts, x_label = [], "w, the share of class 1's jobs that have any size"
+    for k, moment in enumerate(_MOMENTS):
+        series = [
+            Series(
+                f"{p}, {m}", shares, y[:, k], "line" if m == "exact" else "rings", int(p != _DPS)
+            )
+            for (p, m), y in found.items()
+        ]
+        charts.append(Chart(f"Figure 6: scenario 3, {moment}.", x_label, moment, series, "xy"))
     better = Claim(
         "As w nears 0, dps holds fewer jobs than relative priority, exactly and approximately.",
         all(means[_DPS, method] < means[_RELATIVE, method] for method in ("exact", "theory")),
@@ -204,11 +198,13 @@ def _formulas() -> Findings:
     mean, exact_mean = (
         theory.job_moments(*_FIRST.at(_DPS, load), way).mean_total for way in ("theory", "exact")
     )
+    last_term = partial(printed.last_term_of_28, 0.9, 400)
     values = [
         Value.of_formula(
             f"(24), E[N] at load {load}",
             printed.equation_24(load),
             mean,
+            1.709670,
             "Equations (20), (24) and (25) and Proposition 6.4 divide by the mean size twice. The"
             f" exact E[N] is {exact_mean:.4f}.",
         ),
@@ -216,16 +212,14 @@ def _formulas() -> Findings:
             "Proposition 5.8, transform at 0.0001",
             printed.proposition_5_8(load, 1e-4),
             theory.wait_transform(*_FIRST.at(_RELATIVE, load), 0, 1e-4).value,
+            0.997707,
             "Proposition 5.8 must open with one minus the squared load: a transform is 1 at 0.",
         ),
         Value.of_formula(
             "(29), last term of P(wait > 400) at load 0.9",
-            printed.last_term_of_28(0.9, 400, _FIRST.sizes[0]),
-            quad(
-                lambda x: math.exp(-x) * printed.last_term_of_28(0.9, 400, x * _FIRST.sizes[0]),
-                0,
-                math.inf,
-            )[0],
+            last_term(_FIRST.sizes[0]),
+            quad(lambda x: math.exp(-x) * last_term(x * _FIRST.sizes[0]), 0, math.inf)[0],
+            0.025507,
             "Equation (29) puts the mean size in the exponent, where it must average (28) over"
             " sizes.",
         ),
@@ -239,6 +233,7 @@ def _formulas() -> Findings:
         math.isclose(approximate, exact, rel_tol=1e-6),
         f"At load {load} it is {approximate:.3f}, and the exact one is {exact:.3f}.",
         "Only the sum of the sojourns weighted by load is exact.",
+        matches([approximate, exact], [20.896, 20.674]),
     )
     return Findings(
         "Scenario 1, and class 0 where a class is needed. Each formula is taken as printed, beside"

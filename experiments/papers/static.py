@@ -1,6 +1,8 @@
 """Kavitha and Sinha on static policies for eager and tolerant jobs."""
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from qenv.experiments.papers.eager_systems import (
     measure,
     measure_statics,
 )
+from qenv.experiments.papers.evidence import listed, matches
 from qenv.experiments.papers.findings import Chart, Claim, Findings, Paper, Series, Study, Value
 
 _TABLE_ADMITS = (0, 0.25, 0.5, 0.75, 1)
@@ -22,6 +25,8 @@ _TABLE_SIMULATED = {
     120: ("0.2500", "0.3373", "0.5105", "1.0367", "127.1987"),
 }
 """The mean sojourn at each of the admits, by eager service rate."""
+_TABLE_DERIVED = {20: 177.346, 80: 140.149, 120: 136.016}
+"""The sojourn at admit 1, from the closed form for lps."""
 _TABLE_LIMIT = ("0.2500", "0.3333", "0.5000", "0.9993", "127.750")
 _TABLE_BLOCKING = ("1.0000", "0.7500", "0.5000", "0.2502", "0.0020")
 _LEAST_BLOCKING = {("cd", 3): "0.05", ("lps", 3): "0.019", ("cd", 5): "0.002", ("lps", 5): "0.0002"}
@@ -36,7 +41,7 @@ def _table() -> Findings:
     floors = [theory.lps_static_sojourn(4, 8, rate / 2, rate, 1, 8).lower for rate in models]
     too_short = (
         "Table I's simulated sojourns at admit 1 are too low, as in a run too short for its load:"
-        f" the paper's own lower bound gives {', '.join(f'{floor:.2f}' for floor in floors)}."
+        f" the paper's own lower bound gives {listed(floors, '.2f')}."
     )
     values = []
     for k, admit in enumerate(_TABLE_ADMITS):
@@ -50,7 +55,7 @@ def _table() -> Findings:
                 simulated[k],
                 exact[rate].sojourn[k],
                 _SIMULATION_NOISE,
-                erratum=too_short if admit == 1 else None,
+                *((None, too_short, _TABLE_DERIVED[rate]) if admit == 1 else ()),
             )
             for rate, simulated in _TABLE_SIMULATED.items()
         ]
@@ -58,8 +63,9 @@ def _table() -> Findings:
     close = Claim(
         "At eager service rate 20, most sojourns are within 10% of the limit.",
         bool(np.mean(excess <= 0.1) > 0.5),
-        f"They exceed it by {', '.join(f'{share:z.0%}' for share in excess)}.",
+        f"They exceed it by {listed(excess, 'z.0%')}.",
         "Section VI overstates the accuracy of the limit at rate 20.",
+        matches(1 + excess, [1, 1.0571, 1.1333, 1.2391, 1.3882]),
     )
     return Findings(
         "Blocking, and the mean sojourn in the limit and at three eager service rates: lps with 8"
@@ -71,16 +77,11 @@ def _table() -> Findings:
     )
 
 
-def _on_one_curve(
-    curves: list[Measures], tolerant_arrival_rate: float, eager_load: float
-) -> tuple[bool, str]:
+def _on_one_curve(curves: list[Measures], arrival_rate: float, load: float) -> tuple[bool, str]:
     """Set the sojourn on the chain, at a very high eager rate, beside the conservation law's."""
+    law = partial(theory.static_conservation, arrival_rate, 8, load)
     errors = [
-        sojourn
-        / theory.static_conservation(
-            tolerant_arrival_rate, 8, eager_load, min(blocking, 1)
-        ).mean_tolerant_sojourn
-        - 1
+        sojourn / law(min(blocking, 1)).mean_tolerant_sojourn - 1
         for curve in curves
         for sojourn, blocking in zip(curve.sojourn, curve.blocking, strict=True)
     ]
@@ -131,22 +132,12 @@ def _regions() -> Findings:
 def _conservation() -> Findings:
     finite = []
     for colour, load in enumerate((0.2, 0.4)):
-        slow, fast = (eager_system("lps", 3, _ADMITS[::2], load, rate) for rate in (20, 100))
-        limit = measure_statics(eager_system("lps", 3, _ADMITS, load, 20), "theory")
-        finite.append(
-            Series(f"eager load {load}, limit", limit.blocking, limit.sojourn, "line", colour)
-        )
-        for model, rate in ((slow, 20), (fast, 100)):
-            m = measure_statics(model, "exact")
-            finite.append(
-                Series(
-                    f"rate {rate}",
-                    m.blocking,
-                    m.sojourn,
-                    "rings" if model is slow else "points",
-                    colour,
-                )
-            )
+        m = measure_statics(eager_system("lps", 3, _ADMITS, load, 20), "theory")
+        finite.append(Series(f"eager load {load}, limit", m.blocking, m.sojourn, "line", colour))
+        for rate in (20, 100):
+            m = measure_statics(eager_system("lps", 3, _ADMITS[::2], load, rate), "exact")
+            series = Series(f"rate {rate}", m.blocking, m.sojourn, "points", colour)
+            finite.append(replace(series, style="rings") if rate == 20 else series)
     curves = {
         f"{kind}, {servers} servers": measure_statics(
             eager_system(kind, servers, _ADMITS[::2], 0.8, 1e5, 1), "exact"
@@ -214,13 +205,12 @@ def _formulas() -> Findings:
         "Equation (14) needs the servers times the eager load in its sums, and a squared"
         " denominator in its second moment."
     )
+    printed_9, printed_14 = 2 * lps.mean**2 + 5 * busy / 20**2 / 8, total / (8 * spare)
     values = [
+        Value.of_formula("(9), second moment", printed_9, lps.second_moment, 0.062961, twice),
+        Value.of_formula("(14), mean", printed_14, cd.mean, 0.203358, offered),
         Value.of_formula(
-            "(9), second moment", 2 * lps.mean**2 + 5 * busy / 20**2 / 8, lps.second_moment, twice
-        ),
-        Value.of_formula("(14), mean", total / (8 * spare), cd.mean, offered),
-        Value.of_formula(
-            "(14), second moment", 2 * total**2 / (8 * spare), cd.second_moment, offered
+            "(14), second moment", 2 * total * printed_14, cd.second_moment, 0.082709, offered
         ),
     ]
     bounds = theory.lps_static_sojourn(0.5, 8, 16, 20, 1, 8)
@@ -244,6 +234,7 @@ def _formulas() -> Findings:
                 f"{example} {sojourn:.4f} and that system's is {bounds.paper_upper:.4f}.",
                 "The upper bound of (11) can fail: what is left of an eager busy period can be"
                 " longer, on average, than a fresh one.",
+                matches([sojourn, bounds.paper_upper], [1.386365, 1.378355]),
             ),
         ],
     )

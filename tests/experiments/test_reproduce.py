@@ -1,5 +1,6 @@
 import json
 import re
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -60,13 +61,43 @@ def test_the_stepped_fluid_agrees_with_the_corrected_formulas(buffer):
         (Value("x", "0.2500", 0.2509), "differs"),
         (Value("x", "0.2500", 0.2509, within=0.005), "agrees"),
         (Value("x", "0.25", 0.2515, within=0.005), "differs"),
-        (Value("x", "0.25", 0.5, erratum="Halved."), "corrected"),
+        (Value("x", "0.25", 0.5, erratum="Halved.", derived=0.5), "corrected"),
+        (Value("x", "0.25", 0.5, erratum="Halved."), "differs"),
+        (Value("x", "0.25", 0.501, erratum="Halved.", derived=0.5), "differs"),
+        (Value("x", "0.25", 0.501, half_width=0.001, erratum="Halved.", derived=0.5), "corrected"),
+        (Value("x", "0.25", 0.25, erratum="Halved.", derived=0.5), "differs"),
+        (Value("x", "0.25", float("nan"), erratum="Halved.", derived=0.5), "differs"),
+        (Claim("A.", False, "B.", "C.", is_confirmed=True), "corrected"),
+        (Claim("A.", False, "B.", "C."), "differs"),
         (Value("x", "0.25", 0.25, erratum="Halved."), "agrees"),
         (Value("x", "0.25", float("nan")), "differs"),
     ],
 )
 def test_a_verdict_comes_from_the_numbers(value, verdict):
     assert value.verdict == verdict
+
+
+@pytest.mark.parametrize(
+    ("function", "field", "message"),
+    [
+        ("admission_control", "best_rate", "ours should be 36.782"),
+        ("buffer_revenue", "revenue", "Our numbers miss those derived for it"),
+    ],
+)
+def test_a_fault_of_ours_is_not_called_a_correction(
+    function, field, message, qenv_cli, monkeypatch
+):
+    right = getattr(polling, function)
+
+    def wrong(*arguments):
+        found = right(*arguments)
+        return replace(found, **{field: 1.01 * getattr(found, field)})
+
+    monkeypatch.setattr(polling, function, wrong)
+    outcome = qenv_cli("reproduce", "polling-revenue")
+    assert outcome.status == 1
+    assert message in " ".join(outcome.out.split())
+    assert "in 1 the results differ" in outcome.out
 
 
 def test_a_name_picks_one_study_or_one_paper():
@@ -125,4 +156,4 @@ def test_the_sample_of_the_format_is_still_what_is_written():
     assert sample["format_version"] == 1
     assert old.keys() <= new.keys()
     for part in ("values", "claims", "figures"):
-        assert old[part][0].keys() <= new[part][0].keys()
+        assert old[part][0].keys() == new[part][0].keys()
