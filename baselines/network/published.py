@@ -9,7 +9,7 @@ from qenv.baselines.policies.catalog import PublishedCost
 from qenv.models.base import Model
 from qenv.scenarios import Scenario, load_scenario
 
-_LABELS = {"name", "description", "class_names"}
+_LABELS = {"name", "description", "class_names", "trace_options"}
 
 
 def published_costs(scenario: Scenario) -> tuple[PublishedCost, ...]:

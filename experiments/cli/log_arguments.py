@@ -37,7 +37,7 @@ _OPTIONS = {
     "columns": _option(
         "--columns",
         "NAMES",
-        "The log's columns by name or position, such as time=Date+Clock,class=2,size=End-Start.",
+        "The log's time, class, size and wait, as in time=Date+Clock,class=2,size=End-Start.",
     ),
     "where": _option(
         "--where",
@@ -64,6 +64,7 @@ _OPTIONS = {
         "Multiply the log's sizes, as by the seconds for each token.",
         float,
     ),
+    "wait_unit": _option("--wait-unit", "UNIT", "The logged waits' unit, if not the sizes'."),
 }
 
 
@@ -95,11 +96,13 @@ def read_log(
             raise InputError(f"--{name.replace('_', '-')}: says how to read a log; add --trace")
         return None
     from qenv.traces.reading import read_trace
-    from qenv.traces.resemblance import overload_warning
+    from qenv.traces.resemblance import remarks_on
 
     log = read_trace(path, model, **log_options)
-    for note in log.notes if with_notes else ():
-        terminal.note(f"Note: {note}.")
-    if warning := overload_warning(log, model):
-        terminal.note(f"Warning: {warning}.")
+    notes, warnings = remarks_on(log, model)
+    for line in [
+        *(f"Note: {n}" for n in notes if with_notes),
+        *(f"Warning: {w}" for w in warnings),
+    ]:
+        terminal.note(f"{line}.")
     return log

@@ -29,11 +29,12 @@ def prepare_log(trace: Any, model: Model, holdout: float | None) -> ComparedLog 
             raise InputError("--holdout: is a share of a log; add --trace")
         return None
     from qenv.traces.reading import read_trace
-    from qenv.traces.resemblance import first_come_waits, overload_warning
+    from qenv.traces.resemblance import first_come_waits, remarks_on
 
     log = scored = read_trace(trace, model)
     waits, training = first_come_waits(log, model), None
-    notes = [*log.notes, *([str(waits)] if waits else [])]
+    notes, warnings = remarks_on(log, model)
+    notes += [str(waits)] if waits else []
     if holdout is not None:
         if not isinstance(holdout, Real) or not 0 < holdout < 1:
             raise InputError(f"--holdout: should be a share between 0 and 1, got {holdout!r}")
@@ -42,7 +43,6 @@ def prepare_log(trace: Any, model: Model, holdout: float | None) -> ComparedLog 
             f"the first {len(training):,} jobs are for training, and all scores are on the last"
             f" {len(scored):,}, from an empty system; baselines are chosen on the scenario"
         )
-    warnings = overload_warning(log, model), waits and waits.warning
     summary = {
         "file": log.source,
         "jobs": len(scored),
@@ -51,7 +51,9 @@ def prepare_log(trace: Any, model: Model, holdout: float | None) -> ComparedLog 
         "holdout": holdout and float(holdout),
         "training_jobs": training and len(training),
         "first_come_waits": waits and waits.to_dict(),
-        "warnings": [_sentence(warning) for warning in warnings if warning],
+        "warnings": [
+            _sentence(warning) for warning in (*warnings, waits and waits.warning) if warning
+        ],
         "notes": list(map(_sentence, notes)),
     }
     return ComparedLog(scored, training, summary)

@@ -13,6 +13,7 @@ from qenv.arrays import Actions, Array, Floats, Observe, PolicyFunction
 from qenv.errors import InputError
 from qenv.models.actions import ActionSet
 from qenv.models.distributions import EXPONENTIAL, Shape
+from qenv.models.trace_options import TraceOptions
 from qenv.models.validation import (
     MAX_MAGNITUDE,
     NonNegative,
@@ -22,7 +23,8 @@ from qenv.models.validation import (
     describe_invalid,
 )
 
-SCENARIO_FORMAT_VERSION = 1
+SCENARIO_FORMAT_VERSION = 2
+"""It adds `trace_options`. A scenario without them is written as 1, which any release reads."""
 MAX_JOBS = 2**24
 """The most jobs that a system holds: float32 observations cannot count further."""
 
@@ -129,6 +131,7 @@ class Model(Value):
         description: A line about the scenario.
         class_names: A name for each class, matched to a log's labels.
         cycle: `durations`, in units of time, and the `factors` on every arrival rate during each.
+        trace_options: The keywords with which `read_trace` reads a log for it, by default.
     """
 
     memory_names: ClassVar[tuple[str, ...]] = ()
@@ -139,6 +142,7 @@ class Model(Value):
     description: str | None = None
     class_names: tuple[Annotated[str, Field(min_length=1)], ...] | None = None
     cycle: Cycle | None = None
+    trace_options: TraceOptions | None = None
 
     @property
     @abstractmethod
@@ -377,7 +381,7 @@ class Model(Value):
     def to_dict(self) -> dict[str, Any]:
         """Return the whole scenario as plain data that `load_scenario` reads back."""
         fields = self.model_dump(mode="json", exclude_none=True)
-        return {"format_version": SCENARIO_FORMAT_VERSION, **fields}
+        return {"format_version": SCENARIO_FORMAT_VERSION if self.trace_options else 1, **fields}
 
 
 def _refuse_huge_numbers(value: Any, place: str) -> None:

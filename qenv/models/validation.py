@@ -76,9 +76,10 @@ def revalidated(value: AnyValue) -> AnyValue:
 
 
 def check_format_version(given: Any, current: int) -> None:
-    """Refuse a hand-written file of another version. It may write 1 as "1" or 1.0."""
-    if str(given).strip().removesuffix(".0") != str(current):
-        raise InputError(f"format_version: this qenv reads version {current}, got {given!r}")
+    """Refuse a hand-written file of a later version. It may write 1 as "1" or 1.0."""
+    if str(given).strip().removesuffix(".0") not in map(str, range(1, current + 1)):
+        known = f"versions 1 to {current}" if current > 1 else "version 1"
+        raise InputError(f"format_version: this qenv reads {known}, got {given!r}")
 
 
 def describe_invalid(error: ValidationError) -> str:

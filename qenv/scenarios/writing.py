@@ -7,7 +7,6 @@ from typing import Any
 import tomli_w
 
 from qenv.errors import InputError, describe_unknown
-from qenv.models.base import SCENARIO_FORMAT_VERSION
 from qenv.scenarios.loading import Scenario, load_scenario
 
 _WIDTH = 100
@@ -43,8 +42,8 @@ def scenario_to_toml(
     fields = {
         name: given.get(name, value)
         for name, value in model.to_dict().items()
-        if name in given or name in comments
-    } | {"format_version": SCENARIO_FORMAT_VERSION, "system": model.system}
+        if name in given or name in comments or name in ("format_version", "system")
+    }
     lines = [*_comment_lines(heading), ""] if heading else []
     for name in dict.fromkeys([*_OPENING_FIELDS, *fields]):
         if name in fields:

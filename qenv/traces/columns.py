@@ -17,6 +17,7 @@ PADDING = " \t\n\0\x1a\xa0\u200b\u3000\ufeff"
 """What exports leave around a value."""
 
 _Item = TypeVar("_Item", bound=Hashable)
+_Result = TypeVar("_Result")
 
 
 class BadRowsError(InputError):
@@ -84,6 +85,8 @@ class Rows:
     left_out: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)
     """The first row that was left out for each reason."""
+    utc_offsets: dict[int, Ints] = field(default_factory=dict)
+    """For a data frame's columns with a time zone, the seconds from UTC by row number."""
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -108,6 +111,19 @@ class Rows:
         if not len(self):
             raise InputError(f"has no jobs: {self.account()}")
 
+    def past_bad_rows(self, read: Callable[[], _Result], skips_bad_rows: bool) -> _Result:
+        """Call `read` until it finds no bad rows. Each check finds all of its own at once."""
+        while True:
+            try:
+                return read()
+            except BadRowsError as error:
+                if error.is_bad.all():
+                    raise InputError(str(error)) from None
+                if not skips_bad_rows:
+                    count = int(error.is_bad.sum())
+                    raise InputError(f"{error}; {SKIP_HINT} ({count:,} here)") from None
+                self.leave_out(error.is_bad, UNREADABLE, str(error))
+
     def account(self) -> str:
         """Say how many rows were left out, and why."""
         reasons = "; ".join(
@@ -120,6 +136,7 @@ class Rows:
 
 UNREADABLE = "unreadable"
 """The reason under which `--skip-bad-rows` counts."""
+SKIP_HINT = "--skip-bad-rows leaves out such rows"
 
 
 class Table(Protocol):
@@ -127,6 +144,8 @@ class Table(Protocol):
 
     names: list[str]
     separator: str
+    is_aligned: bool
+    """Whether its columns have fixed widths, to which a text may have been cut."""
     header_place: str
     """What an error about the columns begins with."""
 
@@ -135,6 +154,9 @@ class Table(Protocol):
 
     def read(self, positions: Sequence[int], valued: Sequence[int], skips_bad_rows: bool) -> Rows:
         """Return these columns. Those that are `valued` hold a number or a time in every job."""
+
+    def whole_rows(self, numbers: Sequence[int]) -> list[list[str]]:
+        """Return a cell for each column in the few rows with these numbers."""
 
 
 def check_job_count(count: int) -> None:

@@ -44,11 +44,7 @@ class Condition(NamedTuple):
                 *self._comparable(column, date_order, mark, separator)
             )
         else:
-            keys = set(map(label_key, self.values))
-            if not column.is_text and column.cells.dtype.kind == "M":
-                # As pandas prints them: without the time of day, if that is midnight.
-                days = [re.sub(r"T00:00:00\.?0*$", "", text) for text in column.texts]
-                column = replace(column, cells=days)
+            keys, column = set(map(label_key, self.values)), _as_printed(column)
             meets = column.test(lambda cell: label_key(cell) in keys) == (self.relation == "=")
         if not meets.any():
             cells = list(dict.fromkeys(text.strip(PADDING) for text in column.texts))
@@ -57,6 +53,23 @@ class Condition(NamedTuple):
                 + ("; write a choice of values as A|B" if self.relation == "=" else "")
             )
         return meets
+
+    def near_misses(self, column: Column) -> str | None:
+        """Return a note if a value is in no row, or if rows that are kept merely begin with it."""
+        if self.is_ordering:
+            return None
+        cells = {label_key(text.strip(PADDING)): text for text in set(_as_printed(column).texts)}
+        keys = {label_key(value): value for value in self.values}
+        if absent := [value for key, value in keys.items() if key not in cells]:
+            return (
+                f"--where {self} met no row with {quote_all(absent)}; the rows have"
+                f" {quote_all(sorted(cells.values()), 8)}"
+            )
+        begins = re.compile(rf"({'|'.join(map(re.escape, filter(None, keys)))})[ +(:]")
+        longer = [text for key, text in cells.items() if key not in keys and begins.match(key)]
+        if longer and self.relation == "!=":
+            return f"--where {self} keeps the rows with {quote_all(sorted(longer), 8)}"
+        return None
 
     def _comparable(
         self, column: Column, date_order: str | None, mark: str | None, separator: str
@@ -76,23 +89,29 @@ class Condition(NamedTuple):
             ).values
         if kind is Kind.DURATION:
             return read_durations(column).nanoseconds, read_durations(limit).nanoseconds
-        return read_timestamps([(column,), (limit,)], date_order)
+        return [each.nanoseconds for each in read_timestamps([(column,), (limit,)], date_order)]
 
 
-def parse_conditions(where: Where | None) -> tuple[Condition, ...]:
+def _as_printed(column: Column) -> Column:
+    """Spell a data frame's times as pandas does: without the time of day, if that is midnight."""
+    if column.is_text or column.cells.dtype.kind != "M":
+        return column
+    return replace(column, cells=[re.sub(r"T00:00:00\.?0*$", "", text) for text in column.texts])
+
+
+def parse_conditions(where: Where) -> tuple[Condition, ...]:
     """Return the conditions of a text, a list of texts, or a mapping from columns to values.
 
     >>> [str(each) for each in parse_conditions("state = done|failed, size>0")]
     ['state=done|failed', 'size>0']
     """
-    if where is None:
-        return ()
     if isinstance(where, Mapping):
         return tuple(Condition(str(name), "=", _values(given)) for name, given in where.items())
     texts = list(where) if isinstance(where, Iterable) and not isinstance(where, str) else [where]
     if not all(isinstance(text, str) for text in texts):
         raise InputError(f"--where: should be a text, a list of texts or a mapping, got {where!r}")
-    return tuple(_parse(part) for text in texts for part in re.split(r",(?=[^,]*[=<>])", text))
+    parts = (part for text in texts if text for part in re.split(r",(?=[^,]*[=<>])", text))
+    return tuple(map(_parse, parts))
 
 
 def _values(given: Any) -> tuple[str, ...]:

@@ -1,7 +1,8 @@
 """Finding a daily or weekly cycle in a log's arrivals.
 
-Arrivals are counted by the hour, from the first on. A cycle is taken only if it is beyond chance,
-large enough to matter, and a better forecast of each hour from the other days or weeks alone.
+Arrivals are counted by the hour, on the log's own clock if it has one. A cycle is taken only if it
+is beyond chance, large enough to matter, and a better forecast of each hour from the other days or
+weeks alone.
 """
 
 from itertools import groupby
@@ -12,6 +13,7 @@ from scipy import special
 
 from qenv.arrays import Floats, Ints
 from qenv.models.base import Cycle
+from qenv.traces.clock import LocalClock
 from qenv.traces.shape_fitting import rounded
 
 # A log of plain numbers does not say what its unit is.
@@ -30,10 +32,15 @@ class FittedCycle(NamedTuple):
     rate: float
     """The arrival rate of all classes together at factor one."""
     description: str
+    times: Floats
+    """The arrivals on the clock that the cycle follows."""
 
 
-def fit_cycle(times: Floats) -> FittedCycle | None:
-    """Return the cycle of arrivals at these times, in rising order from zero, if they have one."""
+def fit_cycle(times: Floats, local: LocalClock | None = None) -> FittedCycle | None:
+    """Return the cycle of arrivals at these times, in rising order from zero, if they have one.
+
+    Opening hours follow the `local` clock, also when it is put forward or back.
+    """
     gaps = np.diff(times)
     tick = gaps[gaps > 0].min()
     found = []
@@ -41,20 +48,29 @@ def fit_cycle(times: Floats) -> FittedCycle | None:
         # Evenly spaced arrivals would beat against hours that hold few of them.
         if times[-1] / hour > min(_MOST_HOURS, 24 * len(times)) or hour / 10 < tick != hour:
             continue
-        counts = np.bincount((times // hour).astype(int))[:-1].astype(float)
+        clock, past_hour, hours = times, 0.0, "from the log's first arrival"
+        if local is not None and unit == "seconds":
+            past_hour, hours = round(local.origin % hour, 3), "on the log's clock"
+            clock = np.maximum(times + local.shifts(times), 0)
+        # The last hour is incomplete, and so is the first unless the log begins with it.
+        skipped = int(past_hour > 0)
+        counts = np.bincount(((clock + past_hour) // hour).astype(int))[skipped:-1].astype(float)
         if best := _best_period(counts):
-            found.append((best[1].std() / best[1].mean(), unit, *best))
-    if not found:
-        return None
-    _, unit, name, means = max(found, key=lambda each: each[0])
-    factors = [rounded(mean / means.mean(), 3) for mean in means]
-    pieces = [(len(list(run)) * _HOURS[unit], factor) for factor, run in groupby(factors)]
-    cycle = Cycle(durations=tuple(p[0] for p in pieces), factors=tuple(p[1] for p in pieces))
-    return FittedCycle(
-        cycle,
-        means.mean() / _HOURS[unit] / cycle.mean_factor,
-        f"a {name} cycle for times in {unit}, hour by hour from the log's first arrival",
-    )
+            means = np.roll(best[1], skipped)
+            cycle = _cycle_of(means / means.mean(), hour, past_hour)
+            rate = means.mean() / hour / cycle.mean_factor
+            description = f"a {best[0]} cycle for times in {unit}, hour by hour {hours}"
+            found.append((means.std() / means.mean(), FittedCycle(cycle, rate, description, clock)))
+    return max(found, key=lambda each: each[0])[1] if found else None
+
+
+def _cycle_of(factors: Floats, hour: float, past_hour: float) -> Cycle:
+    """Return the cycle of these hours that begins `past_hour` into the first."""
+    durations = [hour - past_hour, *[hour] * (len(factors) - 1), past_hour]
+    hours = zip(durations, (rounded(each, 3) for each in [*factors, factors[0]]), strict=True)
+    runs = groupby((each for each in hours if each[0] > 0), key=lambda each: each[1])
+    pieces = [(round(sum(duration for duration, _ in run), 3), factor) for factor, run in runs]
+    return Cycle(durations=tuple(p[0] for p in pieces), factors=tuple(p[1] for p in pieces))
 
 
 def to_arrival_clock(cycle: Cycle, times: Floats) -> Floats:

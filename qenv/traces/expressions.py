@@ -1,4 +1,4 @@
-"""`--columns`: which columns of a table hold a job's time, class and size.
+"""`--columns`: which columns of a table hold a job's time, class, size and logged wait.
 
 A column is given by its name or its position. `A+B` joins a date and a time of day, and `B-A` is an
 end less a start. Names may hold those signs too, so only the header can say where one ends.
@@ -12,8 +12,8 @@ from qenv.errors import InputError, describe_unknown
 from qenv.io.text import fold, quote, quote_all
 from qenv.traces.columns import header_key
 
-ROLES = ("time", "class", "size")
-NO_CLASS = "none"
+ROLES = ("time", "class", "size", "wait")
+NO_COLUMN = "none"
 
 Term = tuple[int, ...]
 """The position of a column, or those of a date and a time of day."""
@@ -23,6 +23,7 @@ _FORMS = {
     "time": ("[+]?", "a column, or DATE+TIME"),
     "class": ("", "one column"),
     "size": ("([+]?-[+]?)?", "a column, or END-START, where each may be DATE+TIME"),
+    "wait": ("([+]?-[+]?)?", "a column, or START-ARRIVAL, where each may be DATE+TIME"),
 }
 
 
@@ -33,10 +34,12 @@ class Selection(NamedTuple):
     label: int | None
     size: tuple[Term, ...]
     """The size's column, or an end and a start."""
+    wait: tuple[Term, ...] = ()
+    """Likewise the logged wait, if there is one."""
 
     @property
     def valued(self) -> list[int]:
-        """The columns of numbers and times."""
+        """The columns of numbers and times that every job needs."""
         return list(dict.fromkeys(sum(self.size, self.time)))
 
     @property
@@ -95,12 +98,21 @@ def find_column(name: str, header: Sequence[str]) -> int | None:
     return int(key) - 1 if _is_position(key) and 1 <= int(key) <= len(header) else None
 
 
-def select_columns(given: Mapping[str, str], header: Sequence[str]) -> Selection:
-    """Find each role's columns. A role that is not `given` has a column of its own name."""
-    written = {role: given.get(role, role) for role in ROLES}
-    found = {role: _resolve(role, expression, header) for role, expression in written.items()}
-    has_no_class = "class" not in given or fold(given["class"]) == NO_CLASS
-    if missing := [r for r in ROLES if not found[r] and not (r == "class" and has_no_class)]:
+def select_columns(
+    given: Mapping[str, str], usual: Mapping[str, str], header: Sequence[str]
+) -> Selection:
+    """Find each role's columns: those `given`, else the `usual` ones, else one of its own name."""
+    named = {**usual, **given}
+    written = {role: named.get(role, role) for role in ROLES}
+    found = {role: find_terms(role, written[role], header) for role in ROLES if role != "wait"}
+    try:
+        found["wait"] = find_terms("wait", written["wait"], header)
+    except InputError:
+        if "wait" in given:
+            raise
+        found["wait"] = ()  # Nobody asked for it, and no job depends on it.
+    optional = [role for role in ("class", "wait") if fold(given.get(role, NO_COLUMN)) == NO_COLUMN]
+    if missing := [role for role in ROLES if not found[role] and role not in optional]:
         unknown = " or ".join(_unknown_part(written[role], header) for role in missing)
         raise InputError(
             f"has no column {unknown}, only {quote_all(header)}; add a header, or give other"
@@ -108,12 +120,17 @@ def select_columns(given: Mapping[str, str], header: Sequence[str]) -> Selection
             " or positions from 1"
         )
     label = found["class"][0][0] if found["class"] else None
-    selection = Selection(found["time"][0], label, found["size"])
+    selection = Selection(found["time"][0], label, found["size"], found["wait"])
+    if selection.wait in (selection.size, (selection.time,)):
+        if "wait" in given:
+            raise InputError(
+                f"--columns: the wait needs a column of its own, got {given['wait']!r}"
+            )
+        selection = selection._replace(wait=())
     terms = [selection.time, (label,), *selection.size * (len(selection.size) == 1)]
     if len(set(terms)) < len(terms) or len(set(selection.size)) < len(selection.size):
-        raise InputError(
-            f"--columns: time, class and size need different columns, got {tuple(written.values())}"
-        )
+        got = tuple(written.values())[:3]
+        raise InputError(f"--columns: time, class and size need different columns, got {got}")
     return selection
 
 
@@ -121,7 +138,7 @@ def _is_position(text: str) -> bool:
     return re.fullmatch("[0-9]{1,6}", text) is not None
 
 
-def _resolve(role: str, expression: str, header: Sequence[str]) -> tuple[Term, ...]:
+def find_terms(role: str, expression: str, header: Sequence[str]) -> tuple[Term, ...]:
     """Return the terms of the reading with the fewest columns, or none if there is no reading."""
     if (whole := find_column(expression, header)) is not None:
         return ((whole,),)

@@ -24,8 +24,16 @@ def mean_wait(times: Floats, sizes: Floats, servers: int) -> float:
     >>> mean_wait(np.array([0.0, 1, 2]), np.array([5.0, 5, 5]), servers=2)
     1.0
     """
-    free_at = np.zeros(min(servers, len(times)))
-    return _total_wait(np.array(times, float), np.array(sizes, float), free_at) / len(times)
+    return float(job_waits(times, sizes, servers).mean())
+
+
+def job_waits(times: Floats, sizes: Floats, servers: int) -> Floats:
+    """Return the wait of each job."""
+    free_at, waits = np.zeros(min(servers, len(times))), np.empty(len(times))
+    _fill_waits(np.array(times, float), np.array(sizes, float), free_at, waits)
+    # As floats, 0.1 + 0.2 ends after a job that arrives at 0.3.
+    waits[waits <= 4 * np.spacing(times)] = 0
+    return waits
 
 
 def model_wait(model: Model, servers: int, jobs: int) -> float:
@@ -79,12 +87,11 @@ def _fill(packed: Array, tables: Floats, streams: Array, times: Floats) -> None:
 
 
 @entry_point
-def _total_wait(times: Floats, sizes: Floats, free_at: Floats) -> float:
+def _fill_waits(times: Floats, sizes: Floats, free_at: Floats, waits: Floats) -> None:
     """`free_at` is a heap of the times at which the servers come free."""
-    total = 0.0
     for job in range(len(times)):
         start = max(times[job], free_at[0])
-        total += start - times[job]
+        waits[job] = start - times[job]
         end, place, child = start + sizes[job], 0, 1
         while child < len(free_at):
             if child + 1 < len(free_at) and free_at[child + 1] < free_at[child]:
@@ -93,4 +100,3 @@ def _total_wait(times: Floats, sizes: Floats, free_at: Floats) -> float:
                 break
             free_at[place], place, child = free_at[child], child, 2 * child + 1
         free_at[place] = end
-    return total

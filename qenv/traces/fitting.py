@@ -1,9 +1,11 @@
 """Fitting a scenario to a log of jobs."""
 
+import math
 import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,8 +21,16 @@ from qenv.traces.cycles import fit_cycle, to_arrival_clock
 from qenv.traces.diagnostics import class_warnings, idle_warning
 from qenv.traces.labels import find_class
 from qenv.traces.reading import read_trace
-from qenv.traces.resemblance import FirstComeWaits, first_come_waits, overload_warning
+from qenv.traces.resemblance import (
+    FirstComeWaits,
+    first_come_waits,
+    logged_waits,
+    queued_jobs,
+    remarks_on,
+)
 from qenv.traces.shape_fitting import fit_shape, rounded
+from qenv.traces.staffing import Replays, Staffing, describe_waits
+from qenv.traces.summary import describe_reading, describe_staffing, summarise
 from qenv.traces.trace import Trace
 
 if TYPE_CHECKING:
@@ -46,6 +56,22 @@ class Fit:
     """The mean first-come wait in the `model`, and in the log's `replay`."""
     notes: tuple[str, ...] = ()
     """How the log was read, such as the rows left out, and whether it has a cycle."""
+    reading: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """What was read: the jobs of each class, the span, the unit, the load and the first rows."""
+    staffing: tuple[Staffing, ...] = ()
+    """First-come replays at a few numbers of `servers`, each with its `mean_wait`, `service_level`
+    and `wait_percentiles`, and the service levels that it is the `fewest_for`."""
+    logged_waits: Staffing | None = None
+    """The same figures for the waits that the log gives, if it does."""
+    within: float = 0.0
+    """The time within which a job must start to count towards a service level."""
+
+    def summary(self) -> str:
+        """Return how the log was read, and its waits by the number of servers, as text."""
+        parts = [describe_reading(self.reading)] if self.reading else []
+        if rows := [*self.staffing, *filter(None, [self.logged_waits])]:
+            parts.append(describe_staffing(rows, self.within, self.reading.get("unit")))
+        return "\n\n".join(parts)
 
     def to_toml(self) -> str:
         """Return a scenario file that marks where each field came from, under the warnings."""
@@ -61,23 +87,27 @@ def fit_scenario(
     *,
     servers: int | None = None,
     cycle: bool = True,
+    within: float = 0.0,
     **options: Any,
 ) -> Fit:
     """Return a scenario with the rates and shapes of a log.
 
-    It has the log's own classes at equal costs. `class_names` are set so that the log replays on
-    it.
+    It has the log's own classes at equal costs. `class_names` and `trace_options` are set so that
+    the log replays on it.
 
     Args:
         trace: A file, a data frame or a `Trace`.
         base: A scenario to fit instead, which keeps its own costs, menus and switch times.
         servers: The size of the pool that serves the log; by default one.
         cycle: Whether to give it the log's daily or weekly cycle, if there is one.
+        within: The time, in the log's unit, for the service levels of the result's `staffing`.
         **options: Keywords for `read_trace`.
     """
     if base is not None and servers is not None:
         raise InputError("--servers: a --base has its own servers, so give one or the other")
     servers = check_whole("--servers", 1 if servers is None else servers, 1)
+    if isinstance(within, bool) or not isinstance(within, Real) or not 0 <= within < math.inf:
+        raise InputError(f"--within: should be a time from 0 up, got {within!r}")
     base = None if base is None else load_scenario(base)
     log = read_trace(trace, base, **options)
     try:
@@ -85,9 +115,18 @@ def fit_scenario(
             raise InputError("needs jobs at two different times or more to give an arrival rate")
         if not log.sizes.any():
             raise InputError("every job has size 0, so there is no service rate")
-        return _fit(log, base or _own_base(log, servers), base is not None, cycle)
+        fit = _fit(log, base or _own_base(log, servers), base is not None, cycle)
     except InputError as error:
         raise InputError(f"{log.source}: {error}") from None
+    (times, sizes), pool = queued_jobs(log, fit.model), fit.model.pool_size
+    logged = logged_waits(log, fit.model)
+    return replace(
+        fit,
+        reading=summarise(log, fit.model),
+        staffing=Replays(times, sizes, within).advice(pool) if pool and len(times) else (),
+        logged_waits=None if logged is None else describe_waits(logged, within),
+        within=float(within),
+    )
 
 
 def _own_base(log: Trace, servers: int) -> Model:
@@ -102,7 +141,8 @@ def _own_base(log: Trace, servers: int) -> Model:
 
 
 def _fit(log: Trace, base: Model, is_given: bool, seeks_cycle: bool) -> Fit:
-    found = fit_cycle(log.times) if seeks_cycle else None
+    found = fit_cycle(log.times, log.clock) if seeks_cycle else None
+    arrivals = found.times if found else log.times
     # The first job only starts the clock.
     rate = found.rate if found else (len(log) - 1) / log.times[-1]
     classes: list[JobClass] = []
@@ -111,7 +151,7 @@ def _fit(log: Trace, base: Model, is_given: bool, seeks_cycle: bool) -> Fit:
         kept = replace(base.classes[index], name=name, arrival_rate=base.mean_arrival_rates[index])
         is_member = log.classes == index
         if is_member.any():
-            times, sizes = _untied(log.times[is_member], log.times), log.sizes[is_member]
+            times, sizes = _untied(np.sort(arrivals[is_member]), arrivals), log.sizes[is_member]
             gaps = np.diff(to_arrival_clock(found.cycle, times) if found else times)
             if not sizes.any():
                 warnings.append(f"every job of class {quote(name)} has size 0; see --where")
@@ -127,20 +167,24 @@ def _fit(log: Trace, base: Model, is_given: bool, seeks_cycle: bool) -> Fit:
     warnings += class_warnings(samples, has_cycle=found is not None)
     if base.cycle and not found:
         warnings.append("the base's cycle is left out: the rates are means over the whole log")
+    unit = log.unit or "units of time"
     model = base.with_classes(classes).replace(
         name=f"{name_after_file(log.source)}-fitted".replace(" ", "-"),
-        description=f"Fitted to {len(log):,} jobs over {log.times[-1]:.6g} units of time.",
+        description=f"Fitted to {len(log):,} jobs over {log.times[-1]:.6g} {unit}.",
         class_names=[job_class.name for job_class in classes],
         cycle=found and found.cycle,
+        trace_options=log.options or None,
     )
     waits = first_come_waits(log, model)
-    gravest = overload_warning(log, model), waits and waits.warning, idle_warning(model)
+    notes, on_log = remarks_on(log, model)
+    gravest = [*on_log, *filter(None, [waits and waits.warning, idle_warning(model)])]
     comments = _comments(log, base, is_given)
-    notes = log.notes
+    if log.options:
+        comments["trace_options"] = "how the log was read, and how --trace reads one by default"
     if found:
         comments["cycle"] = f"fitted: {found.description}"
-        notes += (f"arrivals follow {found.description}; --no-cycle leaves it out",)
-    return Fit(model, (*filter(None, gravest), *warnings), comments, waits, notes)
+        notes.append(f"arrivals follow {found.description}; --no-cycle leaves it out")
+    return Fit(model, (*gravest, *warnings), comments, waits, tuple(notes))
 
 
 def _class_names(log: Trace, base: Model) -> list[str]:

@@ -15,7 +15,7 @@ _HEAD_ROWS = 100
 class FrameTable:
     """A data frame as a `Table`. A named index counts as a column, after the others."""
 
-    separator, header_place = ",", ""
+    separator, header_place, is_aligned = ",", "", False
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self._index = index = frame.index
@@ -35,7 +35,15 @@ class FrameTable:
         check_job_count(len(self._index))
         cells = {position: _cells(self._series[position]) for position in positions}
         numbers = np.arange(len(self._index))
-        return Rows(self.names, cells, numbers, lambda number: f"row {self._index[number]}")
+        rows = Rows(self.names, cells, numbers, lambda number: f"row {self._index[number]}")
+        if isinstance((times := self._series[valued[0]]).dtype, pd.DatetimeTZDtype):
+            offsets = times.dt.tz_localize(None) - times.dt.tz_convert(None)
+            rows.utc_offsets[valued[0]] = offsets.dt.total_seconds().fillna(0).to_numpy(int)
+        return rows
+
+    def whole_rows(self, numbers: Sequence[int]) -> list[list[str]]:
+        columns = (_texts(series.iloc[list(numbers)]) for series in self._series)
+        return list(map(list, zip(*columns, strict=True)))
 
 
 def _cells(series: pd.Series) -> Any:

@@ -2,14 +2,18 @@
 
 import csv
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from qenv.errors import InputError
 from qenv.traces.columns import PADDING, header_key
 from qenv.traces.kinds import kind_of_cell
 
 MAX_HEADER_LINE = 100
+MAY_BE_UNQUOTED = "|\t"
+"""Many programs that separate cells with these quote nothing, as sacct does."""
 
 _SEPARATORS = ",;\t| "
 
@@ -25,12 +29,21 @@ class Header:
     names: list[str]
 
 
+def split_rows(lines: Iterable[str], separator: str, has_quotes: bool, strict: bool = False) -> Any:
+    """Return a `csv.reader`. Unless the table `has_quotes`, a quote is a letter like any other."""
+    quote = '"' if has_quotes else None
+    return csv.reader(
+        lines, delimiter=separator, skipinitialspace=True, quotechar=quote, strict=strict
+    )
+
+
 def first_row(lines: list[str], separator: str) -> list[str]:
-    """Return the cells of the row with which `lines` begin."""
-    try:
-        return next(csv.reader(lines, delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        return []
+    """Return the cells of the row with which `lines` begin, or none if one is far too long."""
+    with suppress(csv.Error):
+        return next(split_rows(lines, separator, True, strict=True), [])
+    with suppress(csv.Error):
+        return next(split_rows(lines, separator, separator not in MAY_BE_UNQUOTED), [])
+    return []
 
 
 def is_blank(row: list[str]) -> bool:

@@ -35,7 +35,7 @@ class Assignment(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def assign_classes(column: Column, model: Model | None) -> Assignment:
+def assign_classes(column: Column, model: Model | None, may_be_missing: bool = True) -> Assignment:
     """Match labels to a model's classes or, without a model, make a class of each."""
     written, codes = factorize(column.texts)
     labels = [_clean(label) for label in written]
@@ -44,7 +44,8 @@ def assign_classes(column: Column, model: Model | None) -> Assignment:
         first_rows.setdefault(label, row)
     names = [job_class.name for job_class in model.classes] if model else []
     is_known = [not _MISSING.fullmatch(fold(k)) or find_class(k, names) is not None for k in labels]
-    column.require(np.array(is_known)[codes], "stands for a missing value")
+    if may_be_missing:
+        column.require(np.array(is_known)[codes], "stands for a missing value")
     notes: list[str] = []
     if model is None:
         names, indexes, notes = _own_classes(labels, np.bincount(codes))

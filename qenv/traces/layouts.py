@@ -2,19 +2,19 @@
 
 import re
 from collections.abc import Iterable
-from itertools import islice, pairwise
+from itertools import islice
 
 from qenv.errors import InputError
 from qenv.io.text import TextFile
+from qenv.traces.aligned import cut_by_ruler, find_ruler
 from qenv.traces.expressions import ROLES, bare_positions, possible_names
 from qenv.traces.headers import MAX_HEADER_LINE, Header, find_header
 from qenv.traces.options import ReadOptions
-from qenv.traces.schedulers import SLURM_NAMES, SWF_FIELDS
+from qenv.traces.schedulers import SLURM_NAMES, SWF_FIELDS, SWF_UNKNOWN
 from qenv.traces.table import TextTable
 
 _SWF_JOB = re.compile(rf"\s*(-?[\d.]+\s+){{{len(SWF_FIELDS) - 1}}}-?[\d.]+\s*")
 _WEB_REQUEST = re.compile(r'\S+ \S+ \S+ \[\d\d/\w{3}/\d{4}:[^]]*\] "')
-_RULER = re.compile(r" *-{2,}( +-{2,})+\s*")
 
 
 def open_table(file: TextFile, suffix: str, options: ReadOptions) -> TextTable:
@@ -29,14 +29,14 @@ def open_table(file: TextFile, suffix: str, options: ReadOptions) -> TextTable:
             "is a web server's access log, whose fields only its owner knows; make a data frame of"
             ' it as "A web server\'s log" in the guide to job logs shows'
         )
-    if ruler := _find_ruler(top):
-        file = _rewritten(file, _cut_by_ruler(file, ruler, top[ruler]))
+    if ruler := find_ruler(top):
+        file = _rewritten(file, cut_by_ruler(file.open(), ruler, top[ruler]))
         top = list(islice(file.open(), MAX_HEADER_LINE))
     written = {role: options.columns.get(role, role) for role in ROLES}
     names = {name for expression in written.values() for name in possible_names(expression)}
     time, size = bare_positions(written["time"]), bare_positions(written["size"])
     header = find_header(top, names | SLURM_NAMES, time + size if time and size else ())
-    return TextTable(file, header)
+    return TextTable(file, header, is_aligned=bool(ruler))
 
 
 def _is_comment(line: str) -> bool:
@@ -47,7 +47,7 @@ def _is_swf(file: TextFile, suffix: str) -> bool:
     first = next((line for line in file.open() if line.strip() and not _is_comment(line)), "")
     if _SWF_JOB.fullmatch(first[:1000]):
         # Any table could have 18 numbers in a row, but few mark a missing one with -1.
-        return suffix.lower() == ".swf" or "-1" in first.split()
+        return suffix.lower() == ".swf" or any(map(SWF_UNKNOWN.fullmatch, first.split()))
     return suffix.lower() == ".swf" and not re.search("[a-zA-Z]", first)
 
 
@@ -65,22 +65,3 @@ def _swf_jobs(text: str) -> list[str]:
 
 def _rewritten(file: TextFile, lines: Iterable[str]) -> TextFile:
     return TextFile("\n".join(lines).encode(errors="replace"), "utf-8", file.doubt)
-
-
-def _find_ruler(lines: list[str]) -> int | None:
-    """Return the index of a line of dashes under a header, as `sacct` and SQL shells print it."""
-    for index in range(1, len(lines) - 1):
-        if _RULER.fullmatch(lines[index]):
-            gaps = [gap.start() + 1 for gap in re.finditer("- +-(?=-)", lines[index])]
-            around = lines[index - 1], lines[index + 1]
-            if all(line.strip() and not line[k : k + 1].strip() for line in around for k in gaps):
-                return index
-    return None
-
-
-def _cut_by_ruler(file: TextFile, ruler_index: int, ruler: str) -> Iterable[str]:
-    """Yield the lines with tabs between their cells, since only its place shows an empty one."""
-    starts = [dashes.start() for dashes in re.finditer("-+", ruler)]
-    cells = [slice(*ends) for ends in pairwise([0, *starts[1:], None])]
-    for index, line in enumerate(file.open()):
-        yield "" if index == ruler_index else "\t".join([line[cell].strip() for cell in cells])

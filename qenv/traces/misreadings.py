@@ -36,17 +36,6 @@ def find_other_halves(table: Table, selection: Selection) -> list[int]:
     return [k for k, head in heads.items() if kind_of_cells(head[:5]) is Kind.DURATION]
 
 
-def refuse_units_and_totals(times: Column, sizes: Column) -> None:
-    """Name the two commonest rows that are no jobs."""
-    if times.is_text and sizes.is_text and len(times.cells) > 1:
-        rows = np.arange(len(times.cells))
-        first, second = (re.search(r"\d", times.cells[k] + sizes.cells[k]) for k in (0, 1))
-        if second and not first:
-            times.require(rows > 0, "is not a number; if this is a row of units, delete it")
-        if re.match("(grand )?total|sum", fold(times.cells[-1])):
-            times.require(rows < rows[-1], "marks a row of totals, not a job; delete it")
-
-
 def refuse_dates_as_numbers(
     column: Column, times: Floats, sizes: Floats, clocks: Sequence[Column]
 ) -> None:

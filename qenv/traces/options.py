@@ -1,14 +1,15 @@
 """The keywords of `read_trace`, checked."""
 
 import math
+import shlex
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self
 
 from qenv.errors import InputError, describe_unknown
 from qenv.traces.conditions import Condition, parse_conditions
-from qenv.traces.expressions import parse_columns
+from qenv.traces.expressions import ROLES, parse_columns
 from qenv.traces.timestamps import DATE_ORDERS
 
 SECONDS_PER_UNIT = {
@@ -29,7 +30,8 @@ class ReadOptions:
     """How to read a log. An option that was not given is empty, false or None."""
 
     columns: dict[str, str]
-    where: tuple[Condition, ...]
+    where: tuple[Condition, ...] | None
+    """Empty only if the user asked for every row."""
     date_order: str | None
     decimal: str | None
     """The mark itself."""
@@ -37,6 +39,7 @@ class ReadOptions:
     time_unit: str | None
     size_unit: str | None
     size_scale: float | None
+    wait_unit: str | None
     skip_bad_rows: bool
 
     @classmethod
@@ -44,11 +47,11 @@ class ReadOptions:
         """Return the options, or raise an error that names the wrong one."""
         if not isinstance(given["encoding"], str | None):
             raise InputError(f"--encoding: should be a name, got {given['encoding']!r}")
-        if given["skip_bad_rows"] not in (True, False):
+        if given["skip_bad_rows"] not in (True, False, None):
             raise InputError(f"skip_bad_rows: should be a bool, got {given['skip_bad_rows']!r}")
         return cls(
             columns=parse_columns(given["columns"]),
-            where=parse_conditions(given["where"]),
+            where=None if given["where"] is None else parse_conditions(given["where"]),
             date_order=_choice("--date-order", given["date_order"], DATE_ORDERS),
             decimal=_DECIMAL_MARKS.get(
                 _choice("--decimal", given["decimal"], _DECIMAL_MARKS) or ""
@@ -57,8 +60,41 @@ class ReadOptions:
             time_unit=_choice("--time-unit", given["time_unit"], SECONDS_PER_UNIT),
             size_unit=_choice("--size-unit", given["size_unit"], SECONDS_PER_UNIT),
             size_scale=_scale(given["size_scale"]),
+            wait_unit=_choice("--wait-unit", given["wait_unit"], SECONDS_PER_UNIT),
             skip_bad_rows=bool(given["skip_bad_rows"]),
         )
+
+    def over(self, others: Self) -> Self:
+        """Return these options, with the `others` for each one and each column not given."""
+        given = {name: value for name, value in vars(self).items() if value or value == ()}
+        given["columns"] = others.columns | self.columns
+        return replace(others, **given)
+
+    def to_keywords(self) -> dict[str, Any]:
+        """Return the options that were given, as plain data that `check` reads back."""
+        columns = [f"{role}={self.columns[role]}" for role in ROLES if role in self.columns]
+        plain = vars(self) | {
+            "columns": ",".join(columns),
+            "where": [str(condition) for condition in self.where or ()],
+            "decimal": self.decimal and {".": "point", ",": "comma"}[self.decimal],
+        }
+        return {name: value for name, value in plain.items() if value}
+
+    @property
+    def can_be_written(self) -> bool:
+        """Whether `to_keywords` loses nothing. A mapping can hold names that a text cannot."""
+        try:
+            again = self.check(**dict.fromkeys(vars(self)) | self.to_keywords())
+        except InputError:
+            return False
+        return (again.columns, again.where or ()) == (self.columns, self.where or ())
+
+    def __str__(self) -> str:
+        words = []
+        for name, given in self.to_keywords().items():
+            for value in given if isinstance(given, list) else [given]:
+                words += [f"--{name.replace('_', '-')}", *[str(value)] * (value is not True)]
+        return shlex.join(words)
 
 
 def _choice(option: str, given: object, choices: Collection[str]) -> str | None:

@@ -2,44 +2,33 @@
 
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from itertools import compress
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qenv.arrays import Array
 from qenv.errors import InputError, QenvError
-from qenv.io.text import load_text, quote_all
+from qenv.io.text import load_text
 from qenv.models.base import Model
 from qenv.numerics import with_numpy_defaults
 from qenv.scenarios import Scenario, load_scenario
-from qenv.traces.columns import UNREADABLE, BadRowsError, Rows, Table
-from qenv.traces.conditions import Condition, Where
+from qenv.traces.columns import Table
+from qenv.traces.conditions import Where
 from qenv.traces.differences import as_numbers, from_earliest
-from qenv.traces.expressions import (
-    ROLES,
-    find_column,
-    possible_names,
-    select_columns,
-)
-from qenv.traces.labels import assign_classes, assign_one_class, describe_mapping, find_class
+from qenv.traces.expressions import possible_names
+from qenv.traces.jobs import read_jobs
+from qenv.traces.labels import describe_mapping, find_class
 from qenv.traces.layouts import open_table
-from qenv.traces.misreadings import find_other_halves
 from qenv.traces.options import ReadOptions
-from qenv.traces.schedulers import dialect_of
-from qenv.traces.table import SKIP_HINT
-from qenv.traces.times import TimeReader
+from qenv.traces.remembered import for_header, remembered_options
 from qenv.traces.trace import Trace
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 MAX_FILE_BYTES = 2 << 30
-
-_Result = TypeVar("_Result")
 
 
 @with_numpy_defaults
@@ -56,15 +45,17 @@ def read_trace(
     time_unit: str | None = None,
     size_unit: str | None = None,
     size_scale: float | None = None,
+    wait_unit: str | None = None,
 ) -> Trace:
-    """Return the jobs of a table with the columns time, size and perhaps class.
+    """Return the jobs of a table with the columns time, size and perhaps class and wait.
 
-    The result's `left_out` counts the rows that were left out, and its `notes` are for the user.
+    The result's `left_out` counts the rows that were left out, and its `notes` and `warnings` are
+    for the user.
 
     Args:
         source: A data frame, or a text file: CSV, Slurm's `sacct` or the Standard Workload Format.
         model: The scenario whose classes the labels are matched to. Without one, each label is a
-            class.
+            class. Its `trace_options` stand for the keywords that are not given.
         columns: Other names or positions, as a mapping or like "time=day+clock,size=end-start".
         where: Which rows to keep, as in "outcome=served".
         skip_bad_rows: Whether to leave out the rows that cannot be read.
@@ -75,6 +66,7 @@ def read_trace(
             "minutes", "hours" or "days".
         size_unit: The same for sizes.
         size_scale: A factor on every size.
+        wait_unit: The unit of the logged waits, if it is not that of the sizes.
 
     Examples:
         >>> import pandas as pd
@@ -94,6 +86,7 @@ def read_trace(
         time_unit=time_unit,
         size_unit=size_unit,
         size_scale=size_scale,
+        wait_unit=wait_unit,
     )
     if isinstance(source, Trace):
         if given := [name for name, value in vars(options).items() if value]:
@@ -116,104 +109,45 @@ def _title(source: object) -> str:
 
 
 def _read_source(
-    source: "str | os.PathLike[str] | DataFrame", model: Model | None, options: ReadOptions
+    source: "str | os.PathLike[str] | DataFrame", model: Model | None, given: ReadOptions
 ) -> Trace:
+    kept, notes = remembered_options(model, given), []
+    options = given.over(kept) if kept else given
+    table, doubt = _open(source, model, options)
+    if kept and options != given:
+        usable = for_header(kept, table.names)
+        options = given.over(usable) if usable else given
+        if usable is None:
+            table, doubt = _open(source, model, given)
+            notes.append("the scenario's trace_options name other columns, and are not used")
+        else:
+            notes.append(f"read with the scenario's trace_options, as {options}")
+            if unmet := set(given.over(kept).where or ()) - set(options.where or ()):
+                notes.append(f"it has no column for --where {', '.join(sorted(map(str, unmet)))}")
+    if given.encoding and not isinstance(source, str | os.PathLike):
+        notes.append("--encoding has no effect on a data frame")
+    try:
+        trace = read_jobs(table, model, options, doubt)
+    except InputError as error:
+        raise InputError(f"{error}{''.join(f' ({note})' for note in notes[:1])}") from None
+    return replace(trace, notes=(*notes, *trace.notes))
+
+
+def _open(
+    source: "str | os.PathLike[str] | DataFrame", model: Model | None, options: ReadOptions
+) -> tuple[Table, str | None]:
+    """Return the table, and any doubt about its encoding."""
     if not isinstance(source, str | os.PathLike):
         from qenv.traces.frames import FrameTable
 
-        trace = _read_table(FrameTable(source), model, options)
-        unused = ["--encoding has no effect on a data frame"] if options.encoding else []
-        return replace(trace, notes=(*trace.notes, *unused))
+        return FrameTable(source), None
     expected = [
         *(name for written in options.columns.values() for name in possible_names(written)),
-        *(word for each in options.where for word in (each.column, *each.values)),
+        *(word for each in options.where or () for word in (each.column, *each.values)),
         *((model and model.class_names) or ()),
     ]
     file = load_text(source, max_bytes=MAX_FILE_BYTES, encoding=options.encoding, expected=expected)
-    return _read_table(open_table(file, Path(source).suffix, options), model, options, file.doubt)
-
-
-def _read_table(
-    table: Table, model: Model | None, options: ReadOptions, doubt: str | None = None
-) -> Trace:
-    dialect, notes = dialect_of(table), []
-    columns = dialect.default_columns | options.columns
-    try:
-        selection = select_columns(columns, table.names)
-        tested = [_tested_column(condition, table) for condition in options.where]
-    except InputError as error:
-        raise InputError(f"{table.header_place}{error}") from None
-    if columns != options.columns:
-        written = ",".join(f"{role}={columns[role]}" for role in ROLES if role in columns)
-        notes.append(f"read as {dialect.title}, with {written}")
-    halves = find_other_halves(table, selection)
-    positions = selection.positions + tested + halves + dialect.choose_columns(selection.valued)
-    rows = table.read(positions, selection.valued, options.skip_bad_rows)
-    notes += dialect.leave_out_others(rows)
-    for condition, position in zip(options.where, tested, strict=True):
-        _apply(condition, position, rows, options, table.separator)
-    reader = TimeReader(rows, selection, options, table.separator, halves, dialect.pair_unit)
-
-    def read_jobs() -> Trace:
-        times, sizes = reader.read()
-        if selection.label is None:
-            found = assign_one_class(len(rows), model)
-        else:
-            labels = rows.column(selection.label, "class")
-            if doubt and not all(map(str.isascii, set(labels.texts))):
-                raise InputError(f"{doubt}; name it with --encoding, or save the file as UTF-8")
-            found = assign_classes(labels, model)
-        order = np.argsort(times, kind="stable")
-        account = [rows.account()] if rows.left_out else []
-        return Trace(
-            times[order],
-            found.classes[order],
-            sizes[order],
-            found.labels,
-            mapping=found.description,
-            left_out=dict(rows.left_out),
-            notes=(*notes, *account, *reader.notes, *found.notes),
-        )
-
-    return _past_bad_rows(read_jobs, rows, options)
-
-
-def _tested_column(condition: Condition, table: Table) -> int:
-    position = find_column(condition.column, table.names)
-    if position is None:
-        raise InputError(
-            f"has no column {condition.column!r} for --where, only {quote_all(table.names)}"
-        )
-    return position
-
-
-def _apply(
-    condition: Condition, position: int, rows: Rows, options: ReadOptions, separator: str
-) -> None:
-    def test() -> Array:
-        return condition.test(rows.column(position), options.date_order, options.decimal, separator)
-
-    is_left, example = ~_past_bad_rows(test, rows, options), None
-    if is_left.any() and condition.relation == "=":
-        # A misspelt value would otherwise be lost among those that were meant to go.
-        column = rows.column(position)
-        values = list(dict.fromkeys(compress(column.texts, is_left.tolist())))
-        example = f"{column.place(int(np.argmax(is_left)))}; they have {quote_all(values, 8)}"
-    rows.leave_out(is_left, f"not meeting {condition}", example)
-
-
-def _past_bad_rows(read: Callable[[], _Result], rows: Rows, options: ReadOptions) -> _Result:
-    """Call `read` until it finds no bad rows. Each check finds all of its own at once."""
-    while True:
-        try:
-            return read()
-        except BadRowsError as error:
-            if error.is_bad.all():
-                raise InputError(str(error)) from None
-            if not options.skip_bad_rows:
-                count = int(error.is_bad.sum())
-                raise InputError(f"{error}; {SKIP_HINT} ({count:,} here)") from None
-            rows.leave_out(error.is_bad, UNREADABLE, str(error))
+    return open_table(file, Path(source).suffix, options), file.doubt
 
 
 def _check_trace(trace: Trace, model: Model | None) -> Trace:
@@ -240,6 +174,9 @@ def _check_trace(trace: Trace, model: Model | None) -> Trace:
         problem = f"has its classes in the order {trace.labels}, but class_names is {names}"
     if problem:
         raise InputError(f"{trace.source}: {problem}")
+    if trace.waits is not None and np.shape(trace.waits) != times.shape:
+        # Its jobs were replaced after it was read, so its waits are no longer theirs.
+        trace = replace(trace, waits=None)
     is_ready = times is trace.times and classes is trace.classes and sizes is trace.sizes
     is_ready &= times.dtype == sizes.dtype == np.float64 and classes.dtype == np.int64
     if is_ready and times[0] == 0 and trace.mapping:

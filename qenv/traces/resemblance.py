@@ -1,4 +1,4 @@
-"""Setting a log beside a model: whether it overloads the servers, and the two wait alike."""
+"""Setting a log beside a model: whether it overloads the servers, and the waits are alike."""
 
 import math
 from dataclasses import replace
@@ -8,7 +8,9 @@ import numpy as np
 
 from qenv.arrays import Floats
 from qenv.models.base import Model
+from qenv.traces.staffing import SERVICE_LEVELS, Replays
 from qenv.traces.trace import Trace
+from qenv.traces.wording import figure, servers_text
 
 MOST_APART = 2.0
 """The ratio of the two waits beyond which a model is said not to resemble its log."""
@@ -35,10 +37,11 @@ class FirstComeWaits(NamedTuple):
         return self._asdict() | {"model": None if math.isinf(self.model) else self.model}
 
     def __str__(self) -> str:
-        model = "has no bound" if math.isinf(self.model) else f"is {_figure(self.model)}"
+        model = "has no bound" if math.isinf(self.model) else f"is {figure(self.model)}"
         return (
-            f"first come, first served at {_servers(self.servers)}, the mean wait {model} in the"
-            f" model and {'is ' * math.isinf(self.model)}{_figure(self.replay)} in the log's replay"
+            f"first come, first served at {servers_text(self.servers)}, the mean wait {model} in"
+            f" the model and {'is ' * math.isinf(self.model)}{figure(self.replay)} in the log's"
+            " replay"
         )
 
 
@@ -46,37 +49,49 @@ def overload_warning(trace: Trace, model: Model) -> str | None:
     """Say so if the log brings more work than the model's servers can do, and how many could."""
     if trace.times[-1] == 0:
         return None
-    # The first job only starts the clock.
-    rate_per_job = (len(trace) - 1) / len(trace) / float(trace.times[-1])
     if (servers := model.pool_size) is None:
-        return _network_overload(trace, model, rate_per_job)
-    times, sizes = _queued_jobs(trace, model)
-    work = float(sizes.sum()) * rate_per_job
-    if work < servers * (1 - 1e-12):
+        return _network_overload(trace, model)
+    if (load := offered_load(trace, model)) < 1 - 1e-12:
         return None
-    from qenv.traces.first_come import mean_wait
-
-    fewest = math.floor(min(work, 1e30) + 1e-9) + 1
+    times, sizes = queued_jobs(trace, model)
+    replays, level = Replays(times, sizes), SERVICE_LEVELS[0]
+    for_most, for_all = replays.fewest_for(level), replays.fewest_for(1)
+    most = f"{level:.0%} of its jobs start at once with {servers_text(for_most)}, and "
     return (
-        f"the log is overloaded: its load on {_servers(servers)} is {work / servers:.3g}, so waits"
-        f" grow with its length. If times and sizes are in the same unit, it needs at least"
-        f" {_servers(fewest)} (qenv fit --servers {fewest}), at which the mean first-come wait is"
-        f" {_figure(mean_wait(times, sizes, fewest))}"
+        f"the log is overloaded: its load on {servers_text(servers)} is"
+        f" {figure(load, 3)}, so waits would grow for as long as jobs came at this rate."
+        f" If times and sizes are in the same unit, {most * (for_most < for_all)}no job waits with"
+        f" {servers_text(for_all)} (see qenv fit --servers)"
     )
 
 
-def _network_overload(trace: Trace, model: Model, rate_per_job: float) -> str | None:
+def offered_load(trace: Trace, model: Model) -> float:
+    """Return the work that the log brings each server per unit time, or the busiest station's."""
+    if (servers := model.pool_size) is None:
+        return _with_logged_rates(trace, model).load
+    return float(queued_jobs(trace, model)[1].sum()) * _rate_per_job(trace) / servers
+
+
+def _rate_per_job(trace: Trace) -> float:
+    # The first job only starts the clock.
+    return (len(trace) - 1) / len(trace) / float(trace.times[-1])
+
+
+def _with_logged_rates(trace: Trace, model: Model) -> Model:
     classes = []
     for index, job_class in enumerate(model.classes):
         sizes = trace.sizes[trace.classes == index]
         rates = (
-            rate_per_job * len(sizes),
+            _rate_per_job(trace) * len(sizes),
             1 / sizes.mean() if sizes.any() else job_class.service_rate,
         )
         arrival_rate, service_rate = np.clip(rates, 1e-30, 1e30).tolist()
         classes.append(replace(job_class, arrival_rate=arrival_rate, service_rate=service_rate))
-    logged = model.with_classes(classes).replace(cycle=None)
-    if not logged.is_overloaded:
+    return model.with_classes(classes).replace(cycle=None)
+
+
+def _network_overload(trace: Trace, model: Model) -> str | None:
+    if not (logged := _with_logged_rates(trace, model)).is_overloaded:
         return None
     return (
         f"the log is overloaded: its load on the busiest station is {logged.load:.3g}, so waits"
@@ -89,7 +104,7 @@ def first_come_waits(trace: Trace, model: Model) -> FirstComeWaits | None:
     from qenv.traces.first_come import draw_jobs, mean_wait, model_wait
 
     servers = model.pool_size
-    times, sizes = _queued_jobs(trace, model)
+    times, sizes = queued_jobs(trace, model)
     if servers is None or not len(times):
         return None
     jobs = int(np.clip(40 * len(times), 100_000, 1_000_000))
@@ -97,7 +112,7 @@ def first_come_waits(trace: Trace, model: Model) -> FirstComeWaits | None:
         servers, model_wait(model, servers, jobs), mean_wait(times, sizes, servers), None
     )
     least, most = sorted((waits.model, waits.replay))
-    if most <= max(MOST_APART * least, _NEGLIGIBLE_WAIT * sizes.mean()):
+    if not _are_apart(least, most, sizes):
         return waits
     if math.isinf(most) and overload_warning(trace, model):
         return waits
@@ -105,10 +120,55 @@ def first_come_waits(trace: Trace, model: Model) -> FirstComeWaits | None:
     how = "long" if waits.model > waits.replay else "little"
     why = _explain_gap((times, sizes), draw_jobs(model, jobs), waits)
     return waits._replace(
-        warning=f"the model waits {ratio} too {how} ({_figure(waits.model)}, against"
-        f" {_figure(waits.replay)} in the log's first-come replay): {why}; trust scores on the log"
+        warning=f"the model waits {ratio} too {how} ({figure(waits.model)}, against"
+        f" {figure(waits.replay)} in the log's first-come replay): {why}; trust scores on the log"
         " over scores on the model"
     )
+
+
+def logged_waits(trace: Trace, model: Model) -> Floats | None:
+    """Return the waits that the log gives for jobs that queue, if it gives any."""
+    if trace.waits is None:
+        return None
+    waits = trace.waits[np.isin(trace.classes, model.queued_classes) & ~np.isnan(trace.waits)]
+    return waits if len(waits) else None
+
+
+def _check_logged_waits(trace: Trace, model: Model) -> tuple[list[str], list[str]]:
+    """Return a note of the logged wait beside the replay's, and a warning if they are far apart."""
+    if (waits := logged_waits(trace, model)) is None:
+        return [], []
+    logged = float(waits.mean())
+    note = f"the logged mean wait is {figure(logged)}"
+    if (servers := model.pool_size) is None:
+        return [note], []
+    times, sizes = queued_jobs(trace, model)
+    replays = Replays(times, sizes)
+    replayed, nearest = replays.at(servers).mean_wait, replays.nearest_to(logged)
+    note += f", against {figure(replayed)} in a first-come replay at {servers_text(servers)}"
+    if not _are_apart(logged, replayed, sizes):
+        return [note], []
+    if logged > replayed:
+        cause = "fewer servers were on duty at times, or a job took several or had to wait anyway"
+    else:
+        cause = "there were more servers, or short jobs went first, or the sizes include the wait"
+    hint = f" (the nearest is {figure(nearest.mean_wait)}, at {servers_text(nearest.servers or 1)})"
+    return [], [
+        f"{note}, so a replay is not what happened{hint * (nearest.servers != servers)}; perhaps"
+        f" {cause}"
+    ]
+
+
+def remarks_on(trace: Trace, model: Model) -> tuple[list[str], list[str]]:
+    """Return the notes and the warnings for anyone who sets this log beside this model."""
+    notes, warnings = _check_logged_waits(trace, model)
+    overload = filter(None, [overload_warning(trace, model)])
+    return [*trace.notes, *notes], [*trace.warnings, *overload, *warnings]
+
+
+def _are_apart(one: float, other: float, sizes: Floats) -> bool:
+    least, most = sorted((one, other))
+    return bool(most > max(MOST_APART * least, _NEGLIGIBLE_WAIT * sizes.mean()))
 
 
 def _explain_gap(logged: _Jobs, drawn: _Jobs, waits: FirstComeWaits) -> str:
@@ -119,14 +179,14 @@ def _explain_gap(logged: _Jobs, drawn: _Jobs, waits: FirstComeWaits) -> str:
     if waits.model > waits.replay:
         cause = "the log is more even than the model, or too short for its queues to build up"
     elif shuffled < waits.replay / MOST_APART:
-        cause = f"long jobs come together in the log, which waits {_figure(shuffled)} if shuffled"
+        cause = f"long jobs come together in the log, which waits {figure(shuffled)} if shuffled"
     else:
         cause = "jobs come in bursts that are longer or heavier in the log than in the model"
     stretch = _STRETCH * sizes.mean() or 1.0
     shares = [_overloaded_share(*jobs, waits.servers, stretch) for jobs in (logged, drawn)]
     return (
         f"{cause} ({shares[0]:.1%} of the log's jobs and {shares[1]:.1%} of the model's arrive in"
-        f" stretches of {_figure(stretch, 2)} that bring more work than the servers can do)"
+        f" stretches of {figure(stretch, 2)} that bring more work than the servers can do)"
     )
 
 
@@ -135,14 +195,7 @@ def _overloaded_share(times: Floats, sizes: Floats, servers: int, stretch: float
     return float(np.mean(np.bincount(stretches, sizes)[stretches] > servers * stretch))
 
 
-def _queued_jobs(trace: Trace, model: Model) -> _Jobs:
+def queued_jobs(trace: Trace, model: Model) -> _Jobs:
+    """Return the times and sizes of the jobs that cannot be lost."""
     is_queued = np.isin(trace.classes, model.queued_classes)
     return trace.times[is_queued], trace.sizes[is_queued]
-
-
-def _servers(count: int) -> str:
-    return f"{count:,} server{'s' * (count != 1)}"
-
-
-def _figure(value: float, digits: int = 4) -> str:
-    return f"{float(f'{value:.{digits}g}'):,.12g}"

@@ -13,10 +13,8 @@ import numpy as np
 from qenv.arrays import Ints
 from qenv.errors import InputError
 from qenv.io.text import TextFile, quote
-from qenv.traces.columns import UNREADABLE, Rows, check_job_count
-from qenv.traces.headers import Header, first_row, is_blank, line_count
-
-SKIP_HINT = "--skip-bad-rows leaves out such rows"
+from qenv.traces.columns import SKIP_HINT, UNREADABLE, Rows, check_job_count
+from qenv.traces.headers import MAY_BE_UNQUOTED, Header, first_row, is_blank, line_count, split_rows
 
 _HEAD_LINES = 100
 # Small batches die young, which spares the garbage collector.
@@ -24,11 +22,16 @@ _BATCH_ROWS = 512
 _Batch = list[list[str]]
 
 
+class _QuoteError(InputError):
+    """The quotes of a file are not those of CSV."""
+
+
 class TextTable:
     """The rows of a file as a `Table`. Blank rows and those above the header do not count."""
 
-    def __init__(self, file: TextFile, header: Header) -> None:
+    def __init__(self, file: TextFile, header: Header, is_aligned: bool = False) -> None:
         self.file, self._header = file, header
+        self.is_aligned, self._has_quotes = is_aligned, True
         self.names, self.separator = header.names, header.separator
         self.header_place = f"line {header.first_line}: "
         below = (line for line in islice(file.open(), header.last_line, None) if line.strip())
@@ -37,7 +40,26 @@ class TextTable:
     def head(self, position: int) -> list[str]:
         return [row[position] for row in self._head if position < len(row)]
 
+    def whole_rows(self, numbers: Sequence[int]) -> list[list[str]]:
+        wanted, width = set(numbers), len(self.names)
+        lines = enumerate(islice(self.file.open(), max(wanted)), start=1)
+        found = {number: line for number, line in lines if number in wanted}
+        rows = (first_row([found[k]], self.separator) for k in numbers)
+        return [[cell.strip() for cell in row + [""] * width][:width] for row in rows]
+
     def read(self, positions: Sequence[int], valued: Sequence[int], skips_bad_rows: bool) -> Rows:
+        try:
+            return self._read(positions, valued, skips_bad_rows)
+        except _QuoteError as error:
+            # A program that quotes its texts does so in the header too.
+            header = next(islice(self.file.open(), self._header.first_line - 1, None))
+            is_quoted = '"' in header and self._header.last_line >= self._header.first_line
+            if self.separator not in MAY_BE_UNQUOTED or is_quoted:
+                raise InputError(str(error)) from None
+        self._has_quotes = False
+        return self._read(positions, valued, skips_bad_rows)
+
+    def _read(self, positions: Sequence[int], valued: Sequence[int], skips_bad_rows: bool) -> Rows:
         above = islice(self.file.open(), self._header.first_line - 1)
         for number, line in enumerate(above, start=1):
             if self._reads_as_job(line, valued):
@@ -110,7 +132,7 @@ class TextTable:
     def _batches(self, valued: Sequence[int]) -> Iterator[tuple[_Batch, Ints]]:
         above = self._header.last_line
         below = islice(self.file.open(), above, None)
-        reader = csv.reader(below, delimiter=self.separator, skipinitialspace=True, strict=True)
+        reader = split_rows(below, self.separator, self._has_quotes, strict=True)
         while True:
             first, batch = above + reader.line_num + 1, list[list[str]]()
             try:
@@ -118,7 +140,7 @@ class TextTable:
             except csv.Error as error:
                 line = first + sum(map(line_count, batch))
                 written = next(islice(self.file.open(), line - 1, None), "").strip()
-                raise InputError(
+                raise _QuoteError(
                     f"line {line}: a quote is misplaced or never closed ({error}): {quote(written)}"
                 ) from None
             if not batch:
@@ -133,9 +155,10 @@ class TextTable:
     def _refuse_swallowed_jobs(self, batch: _Batch, lines: Ints, valued: Sequence[int]) -> None:
         """Two stray quotes make one cell of all the rows between them."""
         for row, line in zip(batch, lines, strict=True):
-            for inner in (part for cell in row for part in cell.split("\n")[1:]):
+            whole = self.separator.join(row)
+            for inner in (part for text in (*row, whole) for part in text.split("\n")[1:]):
                 if self._reads_as_job(inner, valued):
-                    raise InputError(f"line {line}: an open quote takes in the job {quote(inner)}")
+                    raise _QuoteError(f"line {line}: an open quote takes in the job {quote(inner)}")
 
 
 def _is_fence(row: list[str]) -> bool:

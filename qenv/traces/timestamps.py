@@ -96,8 +96,17 @@ def read_durations(column: Column, pair_unit: str | None = None) -> Durations:
     return Durations(nanoseconds, is_pair, bool(fields["has_half"].any()))
 
 
-def read_timestamps(terms: Sequence[Sequence[Column]], date_order: str | None) -> list[Ints]:
-    """Return the nanoseconds since 1970 of each term: a column, or a date and a time of day.
+class Moments(NamedTuple):
+    """A column of timestamps."""
+
+    nanoseconds: Ints
+    """Since 1970, in UTC if they have offsets."""
+    offsets: Ints
+    """The seconds by which each was written ahead of that."""
+
+
+def read_timestamps(terms: Sequence[Sequence[Column]], date_order: str | None) -> list[Moments]:
+    """Return the moments of each term: a column, or a date and a time of day.
 
     The terms are read together, since they must agree on the time zone and on the order of dates.
     """
@@ -134,13 +143,13 @@ def read_timestamps(terms: Sequence[Sequence[Column]], date_order: str | None) -
             "does not show which number is the day and which the month; settle it with "
             + " or ".join(f"--date-order {order}" for order in readings),
         )
-    return chosen
+    return [Moments(each, 60 * f["offset"]) for each, f in zip(chosen, parsed, strict=True)]
 
 
-def _from_array(column: Column) -> Ints:
+def _from_array(column: Column) -> Moments:
     years = column.cells.astype("datetime64[Y]").astype(np.int64) + 1970
     column.require((years >= FIRST_YEAR) & (years <= LAST_YEAR), _NO_DATE)
-    return column.cells.astype("datetime64[ns]").astype(np.int64)
+    return Moments(column.cells.astype("datetime64[ns]").astype(np.int64), np.zeros_like(years))
 
 
 def _read_term(column: Column, time_of_day: Column | None = None) -> _Fields:
@@ -158,7 +167,7 @@ def _read_term(column: Column, time_of_day: Column | None = None) -> _Fields:
         column.require((clock["day"] == clock["day"][0]) & (clock["days"] == 0), problem)
     column.require(clock["hour"] + clock["minute"] / 60 <= 24, "has no such time of day")
     fields["clock"] = _clock_nanoseconds(column, clock) - clock["offset"] * 60 * NANOSECONDS
-    fields["zone"] = clock["zone"]
+    fields["zone"], fields["offset"] = clock["zone"], clock["offset"]
     return fields
 
 

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Self
+from typing import Any, Self
 
 from qenv.arrays import Floats, Ints
 from qenv.errors import InputError
+from qenv.traces.clock import LocalClock
 from qenv.traces.differences import Numbers, from_earliest
 
 
@@ -35,6 +36,18 @@ class Trace:
     counts from the former."""
     repeats: bool = False
     """Whether an environment plays the log round and round from a random job, as training needs."""
+    warnings: tuple[str, ...] = ()
+    """Signs that the log was misread, such as rows that repeat."""
+    waits: Floats | None = None
+    """Each job's wait as logged, or NaN where that is unknown; None if the log has no waits."""
+    unit: str | None = None
+    """The unit of its times, sizes and waits, such as "seconds", if the log or an option says."""
+    clock: LocalClock | None = None
+    """The local date and time, if the log has timestamps."""
+    first_rows: tuple[Mapping[str, Any], ...] = ()
+    """The first rows that are jobs, as they were understood."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """The keywords with which `read_trace` reads such a log, for a fitted scenario to keep."""
 
     def __len__(self) -> int:
         return len(self.times)
@@ -76,5 +89,7 @@ class Trace:
             times=from_earliest(Numbers(times)),
             classes=self.classes[jobs],
             sizes=self.sizes[jobs],
+            waits=None if self.waits is None else self.waits[jobs],
+            clock=self.clock and self.clock.from_time(float(times[0])),
             start=self.start + float(times[0]),
         )

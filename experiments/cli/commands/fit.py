@@ -31,11 +31,15 @@ def command(
     no_cycle: Annotated[
         bool, Option("--no-cycle", help="Fit steady rates, even to a daily or weekly cycle.")
     ] = False,
+    within: Annotated[
+        float,
+        Option("--within", metavar="T", help="Give the share of jobs that start within this time."),
+    ] = 0.0,
     as_json: options.JsonOption = False,
     *,
     log_options: LogOptions,
 ) -> None:
-    """Print a scenario fitted to a log of jobs.
+    """Print a scenario fitted to a log of jobs, and say how many servers the log needs.
 
     Save it with: qenv fit calls.csv --servers 7 > ours.toml
     """
@@ -45,8 +49,8 @@ def command(
 
     model = None if base is None else load_scenario(base)
     log = read_trace(trace, model, **log_options)
-    fit = fit_scenario(log, model, servers=servers, cycle=not no_cycle)
-    terminal.note(f"Classes in the log: {log.mapping}.")
+    fit = fit_scenario(log, model, servers=servers, cycle=not no_cycle, within=within)
+    terminal.note(fit.summary() + "\n" + f"\nClasses in the log: {log.mapping}." * bool(base))
     for note in fit.notes:
         terminal.note(f"Note: {note}.")
     if fit.waits:
@@ -65,5 +69,9 @@ def command(
             "jobs": len(log),
             "left_out": log.left_out,
             "first_come_waits": fit.waits and fit.waits.to_dict(),
+            "reading": fit.reading,
+            "within": within,
+            "staffing": [row._asdict() for row in fit.staffing],
+            "logged_waits": fit.logged_waits and fit.logged_waits._asdict(),
         }
     )

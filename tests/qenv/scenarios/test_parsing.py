@@ -69,7 +69,7 @@ def test_json_may_have_comments_and_any_extension(tmp_path):
         ("a.toml", POLLING + "switch_time = [1,", "line 4: not valid TOML"),
         ("a.toml", POLLING + "swich_time = 1", "did you mean 'switch_time'"),
         ("a.toml", POLLING + "switch_time = nan", "switch_time: should be a finite number"),
-        ("a.toml", POLLING + "format_version = 2", "format_version: .*got 2"),
+        ("a.toml", POLLING + "format_version = 3", "format_version: .*got 3"),
         ("a.toml", "system = polling", "line 1: .*needs quotes"),
         ("a.toml", "system = “polling”", "line 1: .*straight quotes"),
         ("a.toml", "# nothing", "system: is required"),

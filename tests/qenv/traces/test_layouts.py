@@ -1,5 +1,6 @@
 """Logs as call centres, clusters, clinics and web services keep them. All values are invented."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -100,14 +101,23 @@ def test_a_data_frame_of_a_log_gives_the_same_jobs(name):
     assert jobs(read_trace(frame, **options)) == jobs(read_trace(typed, **options)) == expected
 
 
-def test_a_web_servers_log_is_sent_to_the_recipe_which_reads_it():
+def test_a_web_servers_log_is_sent_to_the_guides_recipe_which_reads_it():
     with pytest.raises(InputError, match=r"web server's access log.*guide"):
         read_trace(LOGS / "access.log")
-    lines = pd.Series((LOGS / "access.log").read_text().splitlines())
-    frame = lines.str.extract(r'\[(?P<time>.*?)\] "(?P<class>\w+) .* (?P<size>[\d.]+)$')
-    trace = read_trace(frame)
-    assert jobs(trace) == [(0, 1.5), (1, 2), (2, 0.25), (6, 1.25), (7, 0.5)]
-    assert replayed_wait(fit_scenario(trace).model, trace) == pytest.approx(0.45)
+    guide = (Path(__file__).parents[3] / "docs/guides/job-logs.md").read_text(encoding="utf-8")
+    steps = re.findall(r"^>>> ((?:web|ends)\b.* = .*)", guide, re.MULTILINE)
+
+    def recipe(text, steps):
+        names = {"pd": pd, "lines": pd.Series(text.splitlines())}
+        exec("\n".join(steps), names)
+        return read_trace(names["web"])
+
+    text = (LOGS / "access.log").read_text()
+    assert jobs(recipe(text, steps[:1])) == [(0, 1.5), (1, 2), (2, 0.25), (6, 1.25), (7, 0.5)]
+    assert jobs(recipe(text, steps)) == [(0, 1.5), (0.5, 2), (3.25, 0.25), (6.25, 1.25), (8, 0.5)]
+    common_log_format = re.sub(' "-".*', "", text)
+    with pytest.raises(InputError, match="is missing"):
+        recipe(common_log_format, steps)
 
 
 SACCT_ALIGNED = """\
@@ -242,6 +252,6 @@ def test_a_pool_is_fitted_and_replayed():
     assert fit.model.load == pytest.approx(0.9)
     assert replayed_wait(fit.model, read_trace(LOGS / "two_servers.csv")) == fit.waits.replay == 0
     assert not any("overloaded" in warning for warning in fit.warnings)
-    assert "at least 2 servers" in fit_scenario(LOGS / "two_servers.csv").warnings[0]
+    assert "no job waits with 2 servers" in fit_scenario(LOGS / "two_servers.csv").warnings[0]
     with pytest.raises(InputError, match="--servers: a --base has its own"):
         fit_scenario(LOGS / "two_servers.csv", "polling-even", servers=2)

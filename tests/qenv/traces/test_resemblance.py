@@ -89,11 +89,11 @@ def test_the_models_wait_agrees_with_erlang_c():
     assert model_wait(model, 2, 1000) == math.inf
 
 
-@pytest.mark.parametrize(("size", "fewest"), [(9.9, None), (10, 2), (18, 2), (20, 3), (65, 7)])
+@pytest.mark.parametrize(("size", "fewest"), [(9.9, None), (10.5, 2), (20, 2), (21, 3), (65, 6)])
 def test_overload_names_the_fewest_servers(size, fewest):
     trace = Trace(np.arange(6) * 10.0, np.zeros(6, int), np.full(6, size, float), ("a", None))
     warning = overload_warning(trace, load_scenario("polling-even"))
-    assert warning is None if fewest is None else f"at least {fewest} servers" in warning
+    assert warning is None if fewest is None else f"waits with {fewest} servers" in warning
     assert warning is None or warning in fit_scenario(trace, "polling-even").warnings
 
 
