@@ -4,6 +4,7 @@
 copied too. Classes, modules and what cannot be pickled are shared, and `describe_sharing` tells.
 """
 
+import builtins
 import copyreg
 import io
 import pickle
@@ -22,6 +23,8 @@ from qenv.baselines.policies.global_state import generator_rewinder, seeded_glob
 
 _STANDARD_DATA = {"array", "builtins", "collections", "functools", "itertools", "random", "types"}
 """The rest of the standard library holds locks, files and queues to other threads."""
+_LIBRARIES = {"gymnasium", "numpy", "qenv", "sb3_contrib", "stable_baselines3", "torch"}
+"""Not the user's own code, even when they run from a checkout."""
 _LARGEST_COPIED_ARRAY = 2**22
 _PROTOCOL = 5
 
@@ -162,7 +165,8 @@ class _Pickler(pickle.Pickler):
         used = {}
         if _is_users(module) or getattr(home, "__dict__", None) is not namespace:
             # The functions of one module get one new namespace, which they fill as they are made.
-            home = self._namespaces.setdefault(id(namespace), {"__name__": module})
+            fresh = {"__name__": module, "__builtins__": builtins}
+            home = self._namespaces.setdefault(id(namespace), fresh)
             used = {name: namespace[name] for name in [*names, "__package__"] if name in namespace}
         for each in used.values():
             if type(each) is ModuleType and _is_users(each.__name__):
@@ -239,9 +243,9 @@ def _is_copied(value: Any) -> bool:
 
 @cache
 def _is_users(module: str | None) -> bool:
-    """Return whether a module is neither Python's, nor ours, nor installed in any folder."""
+    """Return whether a module is neither Python's nor a library's, in whatever folder that is."""
     package = str(module).partition(".")[0]
-    if package in sys.stdlib_module_names or package == "qenv":
+    if package in sys.stdlib_module_names or package in _LIBRARIES:
         return False
     file = getattr(sys.modules.get(package), "__file__", None)
     if file is None:

@@ -175,6 +175,13 @@ def test_copies_of_functions_keep_their_ties_in_another_process():
     assert (read_copy(), total, sent.copy()[1]()) == (3, 0, 0)
 
 
+def test_compiled_code_may_import_from_within_a_copied_function():
+    def load():
+        return pickle.loads(b"cmath\npi\n.")
+
+    assert Snapshot(load).copy()() == np.pi
+
+
 def score_checkpoint(policy):
     with borrowed(policy) as snapshot:
         return evaluate(CALLS, snapshot.copy(), jobs=1000)
