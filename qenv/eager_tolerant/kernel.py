@@ -14,6 +14,7 @@ from qenv.kernel.fifo import join_fifo, leave_fifo
 from qenv.kernel.jit import inlined
 from qenv.kernel.job_store import (
     add_job,
+    block_job,
     complete_job,
     distance_to_first,
     empty_queue,
@@ -22,6 +23,7 @@ from qenv.kernel.job_store import (
     pop_heap,
     push_heap,
 )
+from qenv.kernel.records import ABANDONED, FLUSHED, start_head, start_jobs_before
 from qenv.kernel.state import NO_JOB, Record, Run, Tables, as_class, record_type
 from qenv.kernel.streams import draw_exponential, draw_uniform
 
@@ -127,18 +129,24 @@ def _elapse(run: Run, server: Record, menu: Array, duration: float) -> None:
 
 
 @inlined
+def _note_starts(run: Run, server: Record, menu: Array) -> None:
+    start_jobs_before(run, server.first_waiting)
+    if server.tolerant_speed > 0:
+        start_head(run, run.queues[TOLERANT])
+
+
+@inlined
 def _on_arrival(run: Run, server: Record, menu: Array, job_class: int) -> bool:
     entry, queue = menu[run.env.action], run.queues[job_class]
     if job_class == TOLERANT:
         join_fifo(run, queue)
         return _after_tolerant_change(run, server, entry)
-    size = size_of_arrival(
-        run, EAGER
-    )  # Also of a refused job, so that every policy meets the same.
+    # Also of a refused job, so that every policy meets the same.
+    size = size_of_arrival(run, EAGER)
     run.env.coin_stream, coin = draw_uniform(run.env.coin_stream)
     probability = run.tables[entry.joining_at + min(queue.count, entry.last_joining)]
     if (queue.count >= entry.places) | (coin >= probability):
-        queue.lost += 1
+        block_job(run, queue, size)
         return False
     index = add_job(run, queue, size)
     if server.first_waiting == queue.sentinel:
@@ -171,13 +179,17 @@ def _abandon(run: Run, server: Record) -> None:
         index = run.jobs[index].next
     if index == server.first_waiting:
         server.first_waiting = run.jobs[index].next
-    lose_job(run, eager, index)
+    lose_job(run, eager, index, run.jobs[index].work, ABANDONED)
 
 
 @inlined
 def _after_tolerant_change(run: Run, server: Record, entry: Record) -> bool:
     if entry.flush:
         eager = run.queues[EAGER]
+        for place in range(eager.count if run.setup.keeps_records else 0):
+            index = oldest_job(run, eager)
+            work_left = run.jobs[index].work - eager.attained * (place < server.in_service)
+            lose_job(run, eager, index, work_left, FLUSHED)
         eager.lost += eager.count
         empty_queue(run, eager)
         server.in_service, server.first_waiting = 0, eager.sentinel
@@ -208,6 +220,7 @@ DYNAMICS = Dynamics(
     start=_start,
     begin_step=_begin_step,
     elapse=_elapse,
+    note_starts=_note_starts,
     on_arrival=_on_arrival,
     on_finish=_on_finish,
     describe=_describe,

@@ -1,13 +1,17 @@
 """What the single and vector environments share: their settings, and their random generator."""
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from qenv.envs.config import RENDER_MODES, EnvConfig, check_horizon, check_render_mode
+from qenv.envs.job_records import KeptRecords, by_arrival, to_frame
 from qenv.envs.step_counting import current_counter
 from qenv.errors import InputError
 from qenv.scenarios import Scenario
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 METADATA = {"render_modes": list(RENDER_MODES), "render_fps": 5}
 _FIXED = frozenset({"model", "config", "num_envs", "autoreset_mode"})
@@ -24,6 +28,9 @@ class EnvBase:
         if config.vector_reward:
             self.reward_dim, self.reward_space = self.model.class_count, config.reward_space()
         self._batch = config.make_batch(size)
+        self._records = KeptRecords(size) if config.records else None
+        if self._records:
+            self._batch.record_jobs(self._records)
         self._step_counter = current_counter()
         self._has_new_generator = True
         """Whether the next episodes must take their randomness from `np_random`."""
@@ -51,6 +58,13 @@ class EnvBase:
     @render_mode.setter
     def render_mode(self, mode: str | None) -> None:
         self.config.render_mode = check_render_mode(mode)
+
+    def job_records(self) -> "pd.DataFrame":
+        """Return a row for each visit that has ended in each env's episode, in order of arrival."""
+        if self._records is None:
+            raise InputError("no records are kept; make the environment with records=True")
+        self._batch.flush_records()
+        return to_frame(self.model, by_arrival(self._records.rows()))
 
     def _follow_generator(self: Any) -> None:
         """Seed every env's next episodes from `np_random`, if that has not been done."""

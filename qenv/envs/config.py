@@ -19,7 +19,7 @@ Reward = Literal["scalar", "vector"]
 RENDER_MODES = ("ansi", "rgb_array")
 ARRIVALS_PER_EPISODE = 1000
 
-OPTIONS = ("scenario", "horizon", "observe", "actions", "reward", "trace", "render_mode")
+OPTIONS = ("scenario", "horizon", "observe", "actions", "reward", "trace", "records", "render_mode")
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -37,6 +37,7 @@ class EnvConfig:
         actions: Actions = "discrete",
         reward: Reward = "scalar",
         trace: Any = None,
+        records: bool = False,
         render_mode: str | None = None,
         **fields: Any,
     ) -> None:
@@ -47,6 +48,9 @@ class EnvConfig:
             raise InputError(f"actions: the {system_name} system has only discrete actions")
         self.vector_reward = _choose("reward", reward, get_args(Reward)) == "vector"
         self.render_mode = check_render_mode(render_mode)
+        if not isinstance(records, bool | np.bool_):
+            raise InputError(f"records: should be True or False, got {records!r:.60}")
+        self.records = bool(records)
         self.trace = None
         if trace is not None:
             from qenv.traces.reading import read_trace

@@ -1,6 +1,6 @@
 """The single environment that every system shares."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium
 import numpy as np
@@ -10,6 +10,9 @@ from qenv.envs.base import METADATA, EnvBase
 from qenv.kernel.stepping import WRONG_ACTION
 from qenv.models.actions import check_weights
 from qenv.scenarios import Scenario
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _ONLY_ENV = np.zeros(1, np.int64)
 _FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
@@ -22,8 +25,8 @@ class QueueEnv(EnvBase, gymnasium.Env[Array, Any]):
         scenario: A built-in name, a file, a mapping or a model.
         **options: Any field of the model, and these. `horizon` is the simulated time of an episode.
             `observe` is "counts", "ages" or "full". `actions` is "discrete" or "weights". `reward`
-            is "scalar" or "vector". `trace` is a log to replay, and `render_mode` is "ansi" or
-            "rgb_array".
+            is "scalar" or "vector". `trace` is a log to replay. `records` keeps jobs for
+            `job_records()`, and `render_mode` is "ansi" or "rgb_array".
     """
 
     metadata = METADATA
@@ -99,6 +102,10 @@ class QueueEnv(EnvBase, gymnasium.Env[Array, Any]):
     def _episode_metrics(self) -> dict[str, Any]:
         measured = self._batch.measure(_ONLY_ENV)
         return {name: row[0] if row.ndim > 1 else row.item() for name, row in measured.items()}
+
+    def job_records(self) -> "pd.DataFrame":
+        """Return a row for each visit that has ended in this episode, in order of arrival."""
+        return super().job_records().drop(columns="env")
 
     def action_masks(self) -> Array:
         """Return which discrete actions are worth choosing now. Every action has an effect."""

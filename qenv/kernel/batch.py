@@ -9,6 +9,7 @@ from qenv.arrays import Array, Floats, Ints
 from qenv.errors import InputError, TooLargeError
 from qenv.kernel.arrivals import pack_cycle, pack_trace
 from qenv.kernel.calls import calls_for
+from qenv.kernel.records import BUFFER_ROWS, ROW, ROW_WIDTH, RecordReader
 from qenv.kernel.sampling import DISTRIBUTION, NEVER, pack_distribution
 from qenv.kernel.state import (
     ENV,
@@ -17,6 +18,7 @@ from qenv.kernel.state import (
     NEEDS_ROOM,
     NO_JOB,
     QUEUE,
+    RECORDS_FULL,
     SETUP,
     TOO_MANY_JOBS,
     Tables,
@@ -47,6 +49,8 @@ class Batch:
         self.distributions = _pack_distributions(model, tables)
         self.settings = self.calls.dynamics.pack_settings(model, tables)
         self.tables = tables.to_array()
+        self._reader: RecordReader | None = None
+        self._first_record = len(self.tables)
         self.envs = np.zeros(size, ENV)
         self.queues = _make_queues(model, size, trace)
         records = self.calls.dynamics.server_records
@@ -74,6 +78,9 @@ class Batch:
 
     def reset(self, chosen: Ints, states: Floats | None, observations: Array) -> None:
         """Start an episode in each chosen env from its state, or empty, and observe it."""
+        if self._reader:
+            self.flush_records()
+            self._reader.forget(chosen)
         if states is None:
             states = np.zeros((len(chosen), observations.shape[1]))
         elif needed := int(states[:, self._stored].sum()):
@@ -88,6 +95,8 @@ class Batch:
         """Make room for a paused step to go on, or raise the error that its status stands for."""
         if status == NEEDS_ROOM:
             self._grow_store(1)
+        elif status == RECORDS_FULL:
+            self.flush_records()
         elif status == TOO_MANY_JOBS:
             raise TooLargeError(
                 f"the system holds {MAX_JOBS:,} jobs, the most that an observation can count;"
@@ -98,6 +107,33 @@ class Batch:
                 f"one step took more than {MAX_EVENTS_PER_STEP:,} events; the model's rates are"
                 " too far apart to simulate"
             )
+
+    def record_jobs(self, reader: RecordReader, first_row: int = 0) -> None:
+        """Hand `reader` a row for each job that leaves. Call it before an episode's first step."""
+        self.flush_records()
+        limits, classes = self._model.count_limits, self._model.classes
+        most_at_once = 1 + sum(limits[k] for k, each in enumerate(classes) if each.lossy)
+        buffer = np.zeros((BUFFER_ROWS + most_at_once) * ROW_WIDTH)
+        self.tables = np.concatenate([self.tables[: self._first_record], buffer])
+        self._gather_arrays()
+        self._reader, self.envs["row"] = reader, first_row + np.arange(len(self.envs))
+        self.setup["next_record"] = self._first_record
+        self.setup["last_record"] = self._first_record + BUFFER_ROWS * ROW_WIDTH
+        self.setup["keeps_records"] = True
+
+    def flush_records(self) -> None:
+        """Hand over the rows that the reader has not had yet."""
+        if self._reader:
+            rows = self.tables[self._first_record : self.setup["next_record"][0]].view(ROW)
+            self._reader.read(rows)
+            self.setup["next_record"] = self._first_record
+
+    def oldest_arrivals(self) -> Floats:
+        """Return when each env's oldest job joined its class, or the time now if it has none."""
+        queues, now = self.queues, self.envs["now"][:, np.newaxis]
+        stored = self.jobs["arrival"][self.jobs["next"][queues["sentinel"]]]
+        oldest = np.where(queues["sentinel"] == NO_JOB, queues["head_arrival"], stored)
+        return np.where(queues["count"] > 0, oldest, now).min(axis=1)
 
     def counts(self) -> Array:
         """Return each env's jobs by class, then any further counts that actions depend on."""
@@ -196,6 +232,7 @@ def _pack_distributions(model: Model, tables: Tables) -> Array:
 
 def _make_queues(model: Model, size: int, trace: Trace | None) -> Array:
     queues = np.zeros((size, model.class_count), QUEUE)
+    queues["job_class"] = np.arange(model.class_count)
     lossy = np.array([job_class.lossy for job_class in model.classes])
     queues["cost"], queues["per_job_time"] = model.cost_weights, ~lossy
     # A loss costs one mean gap between arrivals, so that losses per unit time are the share lost.

@@ -16,6 +16,7 @@ from qenv.kernel.state import (
     MAX_EVENTS_PER_STEP,
     NEEDS_ROOM,
     NO_JOB,
+    RECORDS_FULL,
     TOO_MANY_EVENTS,
     TOO_MANY_JOBS,
     Record,
@@ -53,6 +54,8 @@ class Dynamics:
     """Apply the action, and set `env.next_finish`."""
     elapse: Callable[..., None]
     """`(..., duration)`: do the work of a stretch between events."""
+    note_starts: Callable[..., None]
+    """Where records are kept, and before time passes: note the start of each job in service."""
     on_arrival: Callable[..., bool]
     """`(..., job_class)`: meet a job, and return whether a decision is due."""
     on_finish: Callable[..., bool]
@@ -76,7 +79,7 @@ class Dynamics:
 
 def build_take_step(dynamics: Dynamics) -> Callable[..., int]:
     """Return the function that runs one env from a decision to the next, and gives a status."""
-    begin_step, elapse = dynamics.begin_step, dynamics.elapse
+    begin_step, elapse, note_starts = dynamics.begin_step, dynamics.elapse, dynamics.note_starts
     on_arrival, on_finish = dynamics.on_arrival, dynamics.on_finish
 
     @inlined
@@ -94,6 +97,12 @@ def build_take_step(dynamics: Dynamics) -> Callable[..., int]:
             time = min(env.next_finish, env.next_arrival)
             if time == math.inf:  # A trace has run out, and so have the jobs.
                 break
+            if run.setup.keeps_records:
+                if run.setup.next_record > run.setup.last_record:
+                    env.mid_step = True
+                    return RECORDS_FULL
+                if time > env.now:
+                    note_starts(run, server, settings)
             elapse(run, server, settings, time - env.now)
             _advance_clock(run, time)
             if env.next_finish <= env.next_arrival * _TIE:

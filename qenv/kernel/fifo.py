@@ -7,6 +7,7 @@ FIFO queue of any length takes constant memory and time.
 
 from qenv.kernel.arrivals import draw_arrival, draw_size, read_job
 from qenv.kernel.jit import inlined
+from qenv.kernel.records import NOT_STARTED, SERVED, record_job
 from qenv.kernel.state import Record, Run
 
 
@@ -32,24 +33,27 @@ def join_fifo(run: Run, queue: Record) -> None:
 def leave_fifo(run: Run, job_class: int) -> None:
     """Let the first job leave served, and record its own time in the system."""
     queue = run.queues[job_class]
-    count_served(run, queue, queue.head_arrival, queue.head_size)
+    count_served(run, queue, queue.head_arrival, queue.head_start, queue.head_size)
     queue.count -= 1
     run.env.present -= 1
     _find_next_head(run, job_class)
 
 
 @inlined
-def count_served(run: Run, queue: Record, arrival: float, size: float) -> None:
+def count_served(run: Run, queue: Record, arrival: float, start: float, size: float) -> None:
     """Add a job that leaves served to the queue's totals."""
     queue.served += 1
     queue.sojourn_total += run.env.now - arrival
     queue.size_total += size
+    if run.setup.keeps_records:
+        record_job(run, queue, arrival, start, size, size, SERVED)
 
 
 @inlined
 def _find_next_head(run: Run, job_class: int) -> None:
     """Make the class's next job the head, whether or not it has arrived yet."""
     queue = run.queues[job_class]
+    queue.head_start = NOT_STARTED
     if run.setup.trace_length > 0 and queue.fresh == 0:
         _read_next_head(run, queue, job_class)
         return

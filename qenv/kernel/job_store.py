@@ -9,6 +9,7 @@ from typing import Any
 
 from qenv.kernel.fifo import count_served
 from qenv.kernel.jit import inlined, prefetch
+from qenv.kernel.records import BLOCKED, NOT_STARTED, record_job
 from qenv.kernel.state import NO_JOB, Record, Run
 
 Job = Any
@@ -37,7 +38,7 @@ def add_job(run: Run, queue: Record, size: float) -> Job:
     job, sentinel = jobs[index], jobs[queue.sentinel]
     run.setup.free_job = job.next
     prefetch(jobs, job.next)
-    job.arrival, job.size, job.work = run.env.now, size, size
+    job.arrival, job.start, job.size, job.work = run.env.now, NOT_STARTED, size, size
     job.next, job.previous = queue.sentinel, sentinel.previous
     jobs[sentinel.previous].next = index
     sentinel.previous = index
@@ -61,15 +62,26 @@ def _remove_job(run: Run, queue: Record, index: Job) -> None:
 def complete_job(run: Run, queue: Record, index: Job) -> None:
     """Let a job leave served, and record its own time in the system."""
     job = run.jobs[index]
-    count_served(run, queue, job.arrival, job.size)
+    count_served(run, queue, job.arrival, job.start, job.size)
     _remove_job(run, queue, index)
 
 
 @inlined
-def lose_job(run: Run, queue: Record, index: Job) -> None:
+def lose_job(run: Run, queue: Record, index: Job, work_left: float, outcome: float) -> None:
     """Let a job leave unserved."""
     queue.lost += 1
+    if run.setup.keeps_records:
+        job = run.jobs[index]
+        record_job(run, queue, job.arrival, job.start, job.size, job.size - work_left, outcome)
     _remove_job(run, queue, index)
+
+
+@inlined
+def block_job(run: Run, queue: Record, size: float) -> None:
+    """Turn away a job that arrives now."""
+    queue.lost += 1
+    if run.setup.keeps_records:
+        record_job(run, queue, run.env.now, NOT_STARTED, size, 0.0, BLOCKED)
 
 
 @inlined

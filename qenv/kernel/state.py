@@ -21,6 +21,7 @@ SETUP = record_type(
     horizon="f8",
     max_steps="i8",
     weighted="?",  # Actions are the queues' weights, not the env's action.
+    keeps_records="?",
     free_job="u4",  # The first of the job store's unused jobs, which are linked by `next`.
     action_entries="i8",
     action_sizes_at="i8",
@@ -33,6 +34,8 @@ SETUP = record_type(
     trace_length="i8",
     trace_start="f8",  # Where the trace's time 0 lies on the cycle's clock.
     trace_lap="f8",  # The time after which the trace begins again; 0 if it never does.
+    next_record="i8",  # Where in the tables the next job that leaves is written.
+    last_record="i8",  # Past this, one more event might not fit.
 )
 
 # One independent copy of the system. Indexes are unsigned, which spares a test for negative ones.
@@ -47,7 +50,7 @@ ENV = record_type(
     step_start="f8",
     steps="i8",
     events="i8",  # In the current step.
-    mid_step="?",  # The step paused for a larger job store, and goes on from here.
+    mid_step="?",  # The step paused for room, for jobs or for records, and goes on from here.
     past_horizon="?",
     ended="?",  # At the horizon or the step limit.
     answered="?",  # The simulator's policy has been asked about the current state.
@@ -58,6 +61,7 @@ ENV = record_type(
     server_stream="u8",
     policy_stream="u8",
     episode_stream="u8",  # Seeds each episode's streams, so that its jobs depend on no policy.
+    row="f8",  # Its number in records.
 )
 
 # One class's jobs in one env, with its totals for the episode. What every step reads comes first.
@@ -83,6 +87,7 @@ QUEUE = record_type(
     size_total="f8",
     # For a FIFO queue: its first job, and what is needed to find the one behind it.
     head_arrival="f8",
+    head_start="f8",  # Starts are noted only where records are kept.
     head_size="f8",
     head_work="f8",
     head_clock="f8",
@@ -92,10 +97,12 @@ QUEUE = record_type(
     # For a stored queue.
     attained="f8",  # The clock against which the heap's keys are set.
     weight="f8",
+    job_class="f8",  # Its number in records.
 )
 
 JOB = record_type(
     arrival="f8",
+    start="f8",
     size="f8",
     work="f8",  # Work left; or, while the job is in a heap, its key.
     next="u4",
@@ -109,7 +116,7 @@ as_class: Any = np.uint32
 """Gives a class's index its usual type. A kernel is compiled once for each type that it meets."""
 
 # How a step came out.
-DONE, NEEDS_ROOM, TOO_MANY_JOBS, TOO_MANY_EVENTS = range(4)
+DONE, NEEDS_ROOM, TOO_MANY_JOBS, TOO_MANY_EVENTS, RECORDS_FULL = range(5)
 MAX_EVENTS_PER_STEP = 100_000_000
 
 

@@ -25,6 +25,7 @@ from qenv.kernel.job_store import (
     pop_heap,
     push_heap,
 )
+from qenv.kernel.records import start_head, start_job, start_jobs_before
 from qenv.kernel.state import Record, Run, Tables, record_type
 from qenv.kernel.streams import draw_exponential, draw_uniform
 from qenv.multiclass.model import MAX_CLASSES, MulticlassModel
@@ -143,6 +144,20 @@ def _elapse(run: Run, server: Record, settings: Array, duration: float) -> None:
 
 
 @inlined
+def _note_starts(run: Run, server: Record, settings: Array) -> None:
+    if run.env.present == 0:
+        return
+    if not run.setup.weighted:
+        start_head(run, run.queues[server.job_class])
+    elif not settings[0].preemptive:
+        start_job(run, server.job)
+    else:
+        for job_class in range(len(run.queues)):
+            if run.queues[job_class].weight > 0:
+                start_jobs_before(run, run.queues[job_class].sentinel)
+
+
+@inlined
 def _on_arrival(run: Run, server: Record, settings: Array, job_class: int) -> bool:
     queue, was_empty = run.queues[job_class], run.env.present == 0
     if run.setup.weighted:
@@ -194,6 +209,7 @@ DYNAMICS = Dynamics(
     start=_start,
     begin_step=_begin_step,
     elapse=_elapse,
+    note_starts=_note_starts,
     on_arrival=_on_arrival,
     on_finish=_on_finish,
     describe=_describe,

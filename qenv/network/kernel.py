@@ -14,6 +14,7 @@ from qenv.kernel.arrivals import draw_size, size_of_arrival
 from qenv.kernel.dynamics import Dynamics
 from qenv.kernel.jit import inlined, prefetch
 from qenv.kernel.job_store import Job, add_job, complete_job, merge_heaps, oldest_job
+from qenv.kernel.records import start_job
 from qenv.kernel.state import NO_JOB, Record, Run, as_class
 from qenv.kernel.streams import draw_uniform, draw_word
 from qenv.network.model import MAX_CLASSES
@@ -68,7 +69,8 @@ def _begin_service(run: Run, slots: Array, layout: Record, station: int, activit
         if run.env.now + time < run.env.next_finish:
             run.env.next_finish, slots[0].finisher = run.env.now + time, station
     else:
-        job.size, job.work, job.left, job.right = time, run.env.now + time, NO_JOB, NO_JOB
+        job.start, job.size, job.work = run.env.now, time, run.env.now + time
+        job.left = job.right = NO_JOB
         slots[activity].heap = merge_heaps(run.jobs, slots[activity].heap, index)
         slots[activity].in_service += _ONE
 
@@ -171,6 +173,13 @@ def _elapse(run: Run, slots: Array, layouts: Array, duration: float) -> None:
 
 
 @inlined
+def _note_starts(run: Run, slots: Array, layouts: Array) -> None:
+    """Without pre-emption a start is final, so `_begin_service` has noted it."""
+    for station in range(layouts[0].stations if layouts[0].preemptive else 0):
+        start_job(run, slots[station].job)
+
+
+@inlined
 def _join(run: Run, slots: Array, job_class: int, size: float) -> None:
     queue, line = run.queues[job_class], slots[job_class]
     index = add_job(run, queue, size)
@@ -257,6 +266,7 @@ DYNAMICS = Dynamics(
     start=_start,
     begin_step=_begin_step,
     elapse=_elapse,
+    note_starts=_note_starts,
     on_arrival=_on_arrival,
     on_finish=_on_finish,
     describe=_describe,

@@ -8,6 +8,7 @@ from qenv.arrays import Array, Floats
 from qenv.kernel.dynamics import Dynamics
 from qenv.kernel.fifo import join_fifo, leave_fifo
 from qenv.kernel.jit import inlined
+from qenv.kernel.records import start_head
 from qenv.kernel.sampling import DISTRIBUTION, draw_time, pack_distribution
 from qenv.kernel.state import Record, Run, Tables, record_type
 from qenv.polling.model import POSITION, SWITCH, PollingModel
@@ -70,6 +71,12 @@ def _elapse(run: Run, server: Record, switches: Array, duration: float) -> None:
 
 
 @inlined
+def _note_starts(run: Run, server: Record, switches: Array) -> None:
+    if server.activity == SERVING:
+        start_head(run, run.queues[server.position])
+
+
+@inlined
 def _on_arrival(run: Run, server: Record, switches: Array, job_class: int) -> bool:
     join_fifo(run, run.queues[job_class])
     return server.activity == IDLING
@@ -104,6 +111,7 @@ DYNAMICS = Dynamics(
     start=_start,
     begin_step=_begin_step,
     elapse=_elapse,
+    note_starts=_note_starts,
     on_arrival=_on_arrival,
     on_finish=_on_finish,
     describe=_describe,
