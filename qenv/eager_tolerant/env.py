@@ -29,7 +29,7 @@ class EagerTolerantEnv(QueueEnv):
 
     ## Information
     `duration` is the simulated time of the step. At the horizon, `metrics` has the episode's
-    `cost`, `mean_tolerant_jobs`, `mean_tolerant_sojourn` and `blocking_probability`.
+    `cost`, `mean_tolerant_jobs`, `mean_tolerant_sojourn`, `mean_waits` and `blocking_probability`.
 
     ## Arguments
     `scenario`, by default "eager-calls"; any field of `EagerTolerantModel`; and those of

@@ -166,6 +166,7 @@ class EagerTolerantModel(Model):
             "mean_tolerant_jobs": averages.jobs[..., TOLERANT],
             "mean_tolerant_sojourn": averages.sojourns[..., TOLERANT],
             "blocking_probability": averages.loss_shares[..., EAGER],
+            "mean_waits": averages.waits,
         }
 
     def has_finite_means(self, actions: Actions) -> bool:

@@ -1,5 +1,6 @@
 """What every system's model has in common: all that the shared machinery knows of a system."""
 
+import math
 import operator
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -342,7 +343,13 @@ class Model(Value):
 
     def metrics(self, averages: Averages) -> Metrics:
         """Return this system's metrics as plain floats and lists."""
-        return {name: value.tolist() for name, value in self.pick_metrics(averages).items()}
+        # Lists are equal where they hold the same object, so equal scores share one NaN.
+        return {
+            name: [math.nan if math.isnan(x) else x for x in value.tolist()]
+            if value.ndim
+            else value.item()
+            for name, value in self.pick_metrics(averages).items()
+        }
 
     def metrics_from_parts(self, parts: Floats) -> Metrics:
         """Return the metrics that follow from the parts of the cost by Little's law."""

@@ -126,7 +126,7 @@ def test_the_jobs_own_waits_obey_littles_law(cases, data):
     model, policy = data.draw(cases())
     score = evaluate(model, policy, "simulation", jobs=JOBS)
     queued = list(model.queued_classes)
-    if "mean_waits" in score.metrics:
+    if "mean_jobs" in score.metrics:
         jobs, sojourns = score.metrics["mean_jobs"], score.metrics["mean_waits"] + model.mean_sizes
     else:
         jobs, sojourns = score.metrics["mean_tolerant_jobs"], score.metrics["mean_tolerant_sojourn"]
