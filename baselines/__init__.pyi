@@ -8,4 +8,5 @@ from .policies.base import Policy as Policy
 from .policies.registry import list_policies as list_policies
 from .policies.registry import make_policy as make_policy
 from .scoring.evaluation import evaluate as evaluate
+from .scoring.fixed_cost import service_cost as service_cost
 from .scoring.result import Score as Score

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from qenv.arrays import Array, Floats
+from qenv.baselines.formulas.wait_distribution import WaitDistribution, first_come_at_one_server
 from qenv.baselines.multiclass import classical
 from qenv.baselines.multiclass.arguments import check_order, scale_weights
 from qenv.baselines.multiclass.traffic import Traffic, as_multiclass
@@ -23,6 +24,7 @@ class MulticlassPolicy(Policy):
     preemptive: ClassVar[bool | None] = None
     """The setting of pre-emption that the policy needs; None if either will do."""
     theory_kind: ClassVar[Kind] = "closed form"
+    is_first_come: ClassVar[bool] = False
     ignores_phase = True
 
     def __init__(self, model: Model) -> None:
@@ -63,6 +65,10 @@ class MulticlassPolicy(Policy):
     def closed_form(self, model: Model) -> Score | None:
         traffic = Traffic(self.equip(model))
         return _score(traffic, "exact", self.exact_waits(traffic), error_bound=0.0)
+
+    def wait_distributions(self, model: Model) -> Sequence[WaitDistribution] | None:
+        is_in_order = self.is_first_come or (self.class_count == 1 and self.actions == "discrete")
+        return first_come_at_one_server(model) if is_in_order else None
 
 
 def _score(traffic: Traffic, method: Method, waits: Floats, **accuracy: Any) -> Score:

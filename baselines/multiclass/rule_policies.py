@@ -46,6 +46,7 @@ class Fcfs(_MulticlassRule):
     """Serve the oldest job of all."""
 
     name = "fcfs"
+    is_first_come = True
     observe = "ages"
 
     def __init__(self, model: Model) -> None:

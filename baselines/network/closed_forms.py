@@ -8,6 +8,7 @@ from pydantic import Field
 
 from qenv.arrays import Floats, Ints
 from qenv.baselines.formulas.arguments import checked, load_system, require_poisson_arrivals
+from qenv.baselines.formulas.wait_distribution import WaitDistribution, first_come_at_one_server
 from qenv.errors import InputError, NotApplicableError
 from qenv.models.base import Averages
 from qenv.models.validation import Count, NonNegative
@@ -158,6 +159,27 @@ def averages(model: NetworkModel, ranks: Floats | None, is_first_come: bool) -> 
     return found._replace(utilisations=_repeated_utilisations(model, pools))
 
 
+def wait_distributions(model: NetworkModel, is_first_come: bool) -> list[WaitDistribution] | None:
+    """Return each class's wait at a visit under a rule that never idles, if a formula gives it.
+
+    In a product form, a job that joins a pool finds it as a job finds an M/M/c queue.
+    """
+    pools = find_pools(model)
+    if pools is None or not (is_first_come or len(pools.servers) == model.class_count):
+        return None
+    if model.pool_size == 1:
+        return first_come_at_one_server(model)
+    by_pool, loads = [], model.throughputs * model.mean_sizes
+    for pool, servers in enumerate(pools.servers.tolist()):
+        own = np.flatnonzero(pools.of_class == pool)
+        if not (model.has_poisson_arrivals and _has_one_exponential(model, own)):
+            return None
+        offered = float(loads[own].sum())
+        spare_rate = (servers - offered) / model.mean_sizes[own[:1]]
+        by_pool.append(WaitDistribution(np.array([erlang_c(servers, offered)]), spare_rate))
+    return [by_pool[pool] for pool in pools.of_class]
+
+
 def _repeated_utilisations(model: NetworkModel, pools: Pools) -> Floats:
     """With pre-emption, the n jobs of an M/M/c queue keep a pool's first n servers busy."""
     if not model.preemptive:
@@ -191,9 +213,13 @@ def _load_pools(scenario: Scenario, result: str) -> tuple[NetworkModel, Pools]:
     return model, pools
 
 
+def _has_one_exponential(model: NetworkModel, classes: Sequence[int] | Ints) -> bool:
+    is_exponential = all(model.service_shapes[k].is_exponential for k in classes)
+    return is_exponential and np.ptp(model.mean_sizes[list(classes)]) == 0
+
+
 def _require_one_exponential(
     model: NetworkModel, classes: Sequence[int] | Ints, result: str
 ) -> None:
-    is_exponential = all(model.service_shapes[k].is_exponential for k in classes)
-    if not is_exponential or np.ptp(model.mean_sizes[list(classes)]) > 0:
+    if not _has_one_exponential(model, classes):
         raise NotApplicableError(f"{result} assumes exponential sizes of one mean at each pool")

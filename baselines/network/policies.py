@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qenv.arrays import Floats, Observe
+from qenv.baselines.formulas.wait_distribution import WaitDistribution
 from qenv.baselines.network import closed_forms, stability
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.compiled import Rule, RulePolicy
@@ -63,6 +64,10 @@ class NetworkRule(RulePolicy):
             return self._by_formula(model, "exact", error_bound=0.0)
         except NotApplicableError:
             return None
+
+    def wait_distributions(self, model: Any) -> Sequence[WaitDistribution] | None:
+        is_first_come = self.name == "fcfs"
+        return None if self.may_idle else closed_forms.wait_distributions(model, is_first_come)
 
     def _by_formula(self, model: Any, method: Method, **accuracy: Any) -> Score:
         self.equip(model)

@@ -1,13 +1,14 @@
 """The policy interface: a batch of observations in, a batch of actions out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from qenv.arrays import Actions, Array, Floats, Observe
+from qenv.baselines.formulas.wait_distribution import WaitDistribution
 from qenv.baselines.scoring.result import Score
 from qenv.errors import NotApplicableError
 from qenv.models.base import Model
@@ -87,6 +88,10 @@ class Policy(ABC):
 
         Return None to leave the work to the chain.
         """
+        return None
+
+    def wait_distributions(self, model: Model) -> Sequence[WaitDistribution] | None:
+        """Return each class's distribution of waits under this stable policy; None to simulate."""
         return None
 
     def __repr__(self) -> str:

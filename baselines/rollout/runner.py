@@ -35,7 +35,7 @@ class Rollout:
         self._model, self._policy = model, policy
         self._actor = choose_actor(model, policy, replications, seed)
         self.envs = self._actor.make_envs(replications, seed, trace)
-        self.batch = self.envs.batches[0]
+        self.batches = self.envs.batches
         self._times = np.array([*times, math.inf])
         self._passed = np.zeros(replications, int)
         self._next_times = self._times[self._passed]

@@ -1,16 +1,17 @@
 """Choosing the method that scores a finished `Policy`, and applying it."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+import os
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.decisions import sees_only_counts
-from qenv.baselines.policies.global_state import seeded_globals
 from qenv.baselines.policies.purity import ImpurePolicyError, Verified, find_impurity
-from qenv.baselines.policies.snapshot import try_snapshot
+from qenv.baselines.policies.snapshot import Snapshot, borrowed
 from qenv.baselines.scoring.result import Method, Score
+from qenv.baselines.scoring.waits import WaitQuery
 from qenv.errors import InputError, NotApplicableError, TooLargeError, describe_unknown
 from qenv.models.base import Model
 from qenv.numerics import with_numpy_defaults
@@ -39,6 +40,8 @@ def score_policy(
     seed: int = 0,
     jobs: int = DEFAULT_JOBS,
     trace: Any = None,
+    waits: WaitQuery | None = None,
+    records: str | os.PathLike[str] | None = None,
 ) -> Score:
     """Do as `evaluate` does, for a loaded model, a `Policy` and checked numbers."""
     model = policy.equip(model)
@@ -53,8 +56,14 @@ def score_policy(
             raise InputError(f"{trace.source}: repeats for ever, so its replay would not end")
     else:
         raise InputError(f"a trace is replayed, so the method {method!r} cannot score it")
-    with seeded_globals(seed) if policy.runs_users_code else nullcontext():
-        score = _Request(model, method, seed, jobs, trace).score(policy)
+    request = _Request(model, method, seed, jobs, trace, waits, records)
+    needs_records_run = records is not None and trace is None
+    unused = Snapshot(policy).copy() if needs_records_run and policy.runs_users_code else policy
+    with _isolated(policy, seed):
+        score = request.add_waits(policy, request.score(policy))
+    if needs_records_run:
+        with _isolated(unused, seed):
+            score = request.add_records(unused, score)
     if not policy.remarks:
         return score
     details = {**score.details, **policy.remarks}
@@ -63,6 +72,10 @@ def score_policy(
 
         details["fallback_share"] = fallback_share(model, policy, score, trace)
     return replace(score, details=details)
+
+
+def _isolated(policy: Policy, seed: int) -> AbstractContextManager[Any]:
+    return borrowed(policy, seed) if policy.runs_users_code else nullcontext()
 
 
 @dataclass(frozen=True)
@@ -74,6 +87,8 @@ class _Request:
     seed: int
     jobs: int
     trace: Any
+    waits: WaitQuery | None
+    records: Any
 
     def score(self, policy: Policy) -> Score:
         if self.method == "theory":
@@ -88,13 +103,13 @@ class _Request:
         if not policy.runs_users_code:
             return self._score_pure(policy, policy)
         if not (impurity := find_impurity(self.model, policy)):
-            unused = try_snapshot(policy)
+            unused = Snapshot(policy)
             try:
                 score = self._score_pure(policy, verified := Verified(self.model, policy))
                 verified.verify()
                 return score
             except ImpurePolicyError as error:
-                impurity, policy = str(error), unused.copy() if unused else policy
+                impurity, policy = str(error), unused.copy()
         if self.trace is None and self.method != "simulation":
             with suppress(NotApplicableError, TooLargeError):
                 if own := policy.closed_form(self.model):  # It needs no answer of the policy.
@@ -103,6 +118,40 @@ class _Request:
             raise self._refusal(NotApplicableError(impurity), impurity)
         score = self._run(policy, "rollout", is_pure=False)
         return replace(score, details=score.details | {"rollout_reason": impurity})
+
+    def add_waits(self, policy: Policy, score: Score) -> Score:
+        """Add what was asked about waits to a score, whose cost stays as it is."""
+        if (waits := self.waits) is None:
+            return score
+        model, intervals = self.model, score.intervals
+        found: dict[str, Any] = dict.fromkeys(waits.metrics(*waits.blank_figures(model)))
+        details: dict[str, Any] = {} if waits.within is None else {"within": waits.within}
+        if score.stable and score.method not in ("theory", "exact"):
+            details["waits_method"] = score.method
+        elif score.stable and (distributions := policy.wait_distributions(model)):
+            found = waits.from_distributions(model, distributions)
+            details["waits_method"] = "closed form"
+        elif score.stable:
+            run = replace(self, method="simulation").score(policy)
+            details["waits_method"] = run.method
+            details |= {name: run.details[name] for name in ("seed", "jobs") if name in run.details}
+            if run.intervals:
+                found = {name: run.metrics[name] for name in found}
+                intervals = {name: run.intervals[name] for name in found}
+            if caveat := run.reason or run.details.get("warning"):
+                details["waits_warning" if run.stable else "waits_reason"] = caveat
+        metrics = score.metrics | {name: score.metrics.get(name, found[name]) for name in found}
+        return replace(score, metrics=metrics, intervals=intervals, details=score.details | details)
+
+    def add_records(self, policy: Policy, score: Score) -> Score:
+        """Write the records of one run of `jobs` jobs, so that the file has a single clock."""
+        from qenv.baselines.simulation.records_file import run_for_records, write_records
+
+        is_rollout = score.method == "rollout" or bool(find_impurity(self.model, policy))
+        start = self._starter(policy, is_rollout)
+        parts = run_for_records(self.model, start, self.jobs, score.stable is True)
+        written = write_records(self.records, self.model, parts)
+        return replace(score, details=score.details | {"recorded_visits": written})
 
     def _known_instability(self, policy: Policy) -> Score | None:
         if self.model.is_overloaded:
@@ -143,24 +192,29 @@ class _Request:
         raise TooLargeError("the chain does not fit in memory")
 
     def _run(self, policy: Policy, method: Method, is_pure: bool) -> Score:
-        from qenv.baselines.rollout.runner import Rollout
         from qenv.baselines.simulation.estimation import score_by_replications
         from qenv.baselines.simulation.replay import score_on_trace
+
+        model, seed, waits = self.model, self.seed, self.waits
+        is_unverified = policy.runs_users_code and not isinstance(policy, Verified)
+        start = self._starter(policy, method == "rollout" or is_unverified)
+        if self.trace is not None:
+            return score_on_trace(model, start(1, []), self.trace, seed, waits, self.records)
+        return score_by_replications(
+            model, policy, method, start, seed=seed, jobs=self.jobs, is_pure=is_pure, waits=waits
+        )
+
+    def _starter(self, policy: Policy, is_rollout: bool) -> Callable[[int, list[float]], Any]:
+        """Return what makes so many replications, whose totals are read at such times."""
+        from qenv.baselines.rollout.runner import Rollout
         from qenv.baselines.simulation.simulator import Simulator
 
-        model, seed, trace = self.model, self.seed, self.trace
-        is_unverified = policy.runs_users_code and not isinstance(policy, Verified)
-
         def start(replications: int, times: list[float]) -> Rollout | Simulator:
-            if method == "rollout" or is_unverified:
-                return Rollout(model, policy, replications, seed, trace, times)
-            return Simulator(model, policy, replications, seed, trace)
+            if is_rollout:
+                return Rollout(self.model, policy, replications, self.seed, self.trace, times)
+            return Simulator(self.model, policy, replications, self.seed, self.trace)
 
-        if trace is not None:
-            return score_on_trace(model, start(1, []), trace, seed)
-        return score_by_replications(
-            model, policy, method, start, seed=seed, jobs=self.jobs, is_pure=is_pure
-        )
+        return start
 
     def _refusal(self, error: Exception, impurity: str | None) -> Exception:
         other = "rollout" if impurity else "simulation"

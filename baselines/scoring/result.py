@@ -37,13 +37,24 @@ class Score:
     error_bound: float | None = None
     """For "exact": an estimate of the largest error in the cost."""
     intervals: Metrics | None = None
-    """For "simulation" and "rollout": the 95% half-width of the cost and of each metric."""
+    """For "simulation" and "rollout": the 95% half-width of the cost and of each metric.
+    For the other methods, that of any service levels and percentiles that had to be simulated."""
     reason: str | None = None
     """Why there is no finite cost."""
     details: dict[str, Any] = field(default_factory=dict)
     """Plain facts of the run, such as the seed or the count of drained jobs."""
     replication_costs: tuple[float, ...] = field(default=(), repr=False)
     """Each replication's cost. Equal seeds pair them across policies, and across both methods."""
+
+    @property
+    def service_levels(self) -> list[float] | None:
+        """With `within`: each class's share of arrivals that start within that time."""
+        return self.metrics.get("service_levels")
+
+    @property
+    def wait_percentiles(self) -> dict[str, list[float]] | None:
+        """With `percentiles`: for "90" and so on, that percentile of each class's waits."""
+        return self.metrics.get("wait_percentiles")
 
     @classmethod
     def from_parts(cls, model: Model, method: Method, parts: Floats, **fields: Any) -> Self:
@@ -70,6 +81,8 @@ class Score:
             "rollout": {"intervals": self.intervals},
         }
         accuracy = accuracies.get(self.method, {})
+        if self.intervals:
+            accuracy["intervals"] = self.intervals
         reason = {"reason": self.reason} if self.reason else {}
         head = {"method": self.method, "stable": self.stable, "cost": self.cost}
         return finite_or_none(head | self.metrics | accuracy | reason | self.details)

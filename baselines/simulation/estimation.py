@@ -1,20 +1,23 @@
 """Scoring by independent replications: running them until they settle, then 95% intervals."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from qenv.arrays import Floats
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.decisions import decide, sees_only_counts
 from qenv.baselines.scoring.result import Method, Score
+from qenv.baselines.scoring.waits import WaitQuery
 from qenv.baselines.simulation import divergence
 from qenv.baselines.simulation.far_states import keeps_growing, serves_a_lone_job
+from qenv.baselines.simulation.intervals import half_width
 from qenv.baselines.simulation.plan import Marks, Plan, Replications, plan_run, step_budget
 from qenv.baselines.simulation.tails import possible_shortfall, random_times
+from qenv.baselines.simulation.wait_histograms import WaitHistograms
 from qenv.errors import InputError
 from qenv.kernel.tally import Meter, Tally
 from qenv.models.base import Model
@@ -36,6 +39,7 @@ def score_by_replications(
     seed: int,
     jobs: int,
     is_pure: bool,
+    waits: WaitQuery | None = None,
 ) -> Score:
     """Estimate the policy's cost and metrics from about `jobs` jobs of the queued classes.
 
@@ -46,7 +50,19 @@ def score_by_replications(
     if reason := estimation.why_infinite():
         return estimation.undecided(f"{reason}, so mean queues are infinite and no run finds them")
     plan = plan_run(model, jobs)
-    return estimation.run(start(plan.replications, plan.times), plan)
+    runs = start(plan.replications, plan.times)
+    if waits is None:
+        return estimation.run(runs, plan)
+    histograms = WaitHistograms(model, waits, plan)
+    for row, batch in enumerate(runs.batches):
+        batch.record_jobs(histograms, row)
+    if not (score := estimation.run(runs, plan)).stable:
+        return score
+    for batch in runs.batches:
+        batch.flush_records()
+    metrics, intervals = histograms.estimate(*estimation.window)
+    intervals = (score.intervals or {}) | intervals
+    return replace(score, metrics=score.metrics | metrics, intervals=intervals)
 
 
 class _Estimation:
@@ -68,6 +84,8 @@ class _Estimation:
         except InputError:  # It has no answer for very long queues, and may never need one.
             self._times, self._can_ask = random_times(model, policy.actions, None), False
         self._totals: divergence.Totals = {}
+        self.window = 0.0, 0.0
+        """The marks between which a stable policy was measured."""
 
     def why_infinite(self) -> str | None:
         """Name a random time that is sure to make the cost infinite, if there is one."""
@@ -160,7 +178,7 @@ class _Estimation:
         self._warn_of_rare_classes(measured)
         if not self._is_proved_stable and (reason := self._find_unserved_class(runs, marks.end)):
             return self.undecided(reason)
-        self._details["warm_up"] = warm_up
+        self._details["warm_up"], self.window = warm_up, (warm_up, marks.end)
         times = [mark for mark in dict.fromkeys(marks) if mark >= warm_up]
         swing = divergence.shared_swing(self._totals, times, self._holding_costs())
         return self._estimate(measured, swing)
@@ -219,9 +237,3 @@ class _Estimation:
             details=self._details | {"jobs": round(self._arrivals(pooled)[0])},
             replication_costs=tuple(samples["cost"].tolist()),
         )
-
-
-def half_width(samples: Floats | Sequence[float]) -> Floats:
-    """Return half the 95% Student interval for the mean of independent samples, on axis 0."""
-    count = len(samples)
-    return stdtrit(count - 1, 0.975) * np.std(samples, axis=0, ddof=1) / math.sqrt(count)

@@ -7,6 +7,7 @@ import numpy as np
 
 from qenv.arrays import Floats
 from qenv.errors import TooLargeError
+from qenv.kernel.batch import Batch
 from qenv.kernel.tally import Tally
 from qenv.models.base import Model
 
@@ -54,6 +55,9 @@ class Plan(NamedTuple):
 
 class Replications(Protocol):
     """Independent runs of one policy: what the simulator and a rollout have in common."""
+
+    batches: list[Batch]
+    """One for all the runs, or one for each."""
 
     @property
     def asks_every_step(self) -> bool: ...

@@ -42,6 +42,7 @@ class Simulator:
     ) -> None:
         self._model, self._policy, self._action_set = model, policy, model.action_set
         self.batch = Batch(model, replications, weighted=policy.actions == "weights", trace=trace)
+        self.batches = [self.batch]
         for index in range(replications):
             self.batch.seed(index, replication_generator(seed, index))
         self._rule, self._rule_settings, observe = NO_RULE, np.zeros(1), policy.observe

@@ -18,7 +18,9 @@ def print_score(score: Score, model: Model | None = None) -> None:
     names = _class_labels(model) if model else ()
     errors = dict(_labelled(score.intervals or {}, names))
     accuracy = "95% half-width" if errors else "error bound"
-    errors = errors or {"cost": score.error_bound}
+    if score.error_bound:
+        accuracy += " (cost: error bound)" * bool(errors)
+        errors["cost"] = score.error_bound
     rows = [
         [name, format_number(value), format_number(errors[name], 2) if errors.get(name) else ""]
         for name, value in _labelled({"cost": score.cost, **score.metrics}, names)

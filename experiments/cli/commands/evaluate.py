@@ -1,5 +1,6 @@
 """`qenv evaluate`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -7,12 +8,21 @@ from typer import Option
 from qenv.experiments.cli import options, terminal
 from qenv.experiments.cli.log_arguments import LogOptions, read_log, with_log_options
 from qenv.experiments.cli.runner_options import SchedulerOption, WorkersOption
+from qenv.experiments.cli.wait_options import PercentilesOption, WithinOption
 
 if TYPE_CHECKING:
-    from qenv.baselines.policies.base import Policy
     from qenv.baselines.scoring.result import Score
     from qenv.models.base import Model
-    from qenv.traces.trace import Trace
+
+_REMARKS = {
+    "wrappers": "Wrappers applied: {}.",
+    "rollout_reason": "It was rolled out because {}.",
+    "within": "Service levels are the shares of arrivals that start within {:g}.",
+    "waits_method": "Method for service levels and percentiles: {}.",
+    "waits_reason": "It gave none: {}.",
+    "waits_warning": "Warning about that run: {}.",
+    "warning": "Warning: {}.",
+}
 
 
 @with_log_options
@@ -40,6 +50,15 @@ def command(
     observe: options.ObserveOption = None,
     wrappers: options.WrappersOption = None,
     trace: options.TraceOption = None,
+    within: WithinOption = None,
+    percentiles: PercentilesOption = None,
+    records: Annotated[
+        Path | None,
+        Option("--records", metavar="FILE.csv", help="Write a row for each job's visit."),
+    ] = None,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Replace the file at --records.")
+    ] = False,
     *,
     log_options: LogOptions,
 ) -> None:
@@ -54,6 +73,12 @@ def command(
         raise InputError("--workers and --scheduler share out --replications, so give that too")
     if replications and (trace is not None or method not in (None, *SAMPLING_METHODS)):
         raise InputError("--replications are simulations or rollouts, so drop --trace and --method")
+    if replications and (within, percentiles, records) != (None, None, None):
+        raise InputError(
+            "--replications pools means, so drop --within, --percentiles and --records"
+        )
+    if records is not None:
+        _check_records_file(records, trace, overwrite)
     model = load_scenario(scenario)
     chosen = parse_policy(model, policy, features=features, observe=observe, wrappers=wrappers)
     log = read_log(trace, model, log_options)
@@ -76,14 +101,20 @@ def command(
                 wrappers=wrappers,
             )
     else:
-        score = evaluate(model, chosen, method, seed=seed, jobs=jobs, trace=log)
-    remarks = _disclose_fallback(model, chosen, score, log)
-    if "wrappers" in score.details:
-        remarks.append(f"Wrappers applied: {score.details['wrappers']}.")
-    if "rollout_reason" in score.details:
-        remarks.append(f"It was rolled out because {score.details['rollout_reason']}.")
-    if "warning" in score.details:
-        remarks.append(f"Warning: {score.details['warning']}.")
+        score = evaluate(
+            model,
+            chosen,
+            method,
+            seed=seed,
+            jobs=jobs,
+            trace=log,
+            within=within,
+            percentiles=percentiles,
+            records=records,
+        )
+    remarks = _remarks(chosen.name, score)
+    if records is not None:
+        remarks.append(f"Wrote {score.details['recorded_visits']:,} visits to {records}.")
     if log is not None:
         remarks.insert(0, f"Classes in the log: {log.mapping}.")
     if as_json:
@@ -107,16 +138,24 @@ def _describe(subject: str, model: "Model", score: "Score") -> None:
     print_score(score, model)
 
 
-def _disclose_fallback(
-    model: "Model", policy: "Policy", score: "Score", log: "Trace | None"
-) -> list[str]:
-    from qenv.models.fallback import Fallback
+def _remarks(name: str, score: "Score") -> list[str]:
+    details = score.details
+    remarks = [text.format(details[key]) for key, text in _REMARKS.items() if key in details]
+    if "fallback" in details:
+        from qenv.experiments.comparison.wording import fallback_warning
 
-    if not isinstance(fallback := getattr(policy, "guard", None), Fallback):
-        return []
-    from qenv.baselines.scoring.occupancy import fallback_share
-    from qenv.experiments.comparison.wording import fallback_warning
+        rule, share = details["fallback"], details.get("fallback_share")
+        remarks.insert(0, rule if share is None else fallback_warning(name, rule, share))
+    return remarks
 
-    rule, share = fallback.describe(model), score.details.get("fallback_share")
-    share = fallback_share(model, policy, score, log) if share is None else share
-    return [rule if share is None else fallback_warning(policy.name, rule, share)]
+
+def _check_records_file(path: Path, trace: Path | None, overwrite: bool) -> None:
+    from qenv.errors import InputError
+    from qenv.experiments.results.folders import check_output_file
+
+    if not check_output_file(path, overwrite=True).exists():
+        return
+    if trace is not None and trace.exists() and path.samefile(trace):
+        raise InputError(f"{path}: is the log being replayed; choose another --records")
+    if not overwrite:
+        raise InputError(f"{path}: already exists; choose another --records, or pass --overwrite")

@@ -1,0 +1,119 @@
+"""Service levels and percentiles from replications, in memory that does not grow with the run.
+
+Waits are counted in bins by the leading bits of their floats. The bins reach from the length of the
+run down to its clock's rounding, so they suit any unit of time.
+"""
+
+import numpy as np
+
+from qenv.arrays import Array, Floats, Ints
+from qenv.baselines.scoring.waits import WaitQuery, ranks
+from qenv.baselines.simulation.intervals import half_width
+from qenv.baselines.simulation.plan import Plan
+from qenv.kernel.jit import entry_point
+from qenv.kernel.records import CLOCK_ROUNDING, SERVED, RecordReader
+from qenv.models.base import Metrics, Model
+
+_FRACTION_BITS, _OCTAVES = 6, 50
+_SHIFT, _BINS = 52 - _FRACTION_BITS, _OCTAVES << _FRACTION_BITS
+_LEAST_JOBS_BEYOND = 10
+"""A percentile with fewer jobs on one side of it has no interval."""
+
+
+class WaitHistograms(RecordReader):
+    """Counts by replication and class, for each stretch that may be left after the warm-up."""
+
+    def __init__(self, model: Model, query: WaitQuery, plan: Plan) -> None:
+        self._model, self._query = model, query
+        ends = (marks.end for marks in plan.stages)
+        self._edges = np.array(sorted({plan.stages[0].sixth, plan.stages[-1].half, *ends}))
+        self._first_bin = int(self._edges[-1:].view(np.int64)[0] >> _SHIFT) - _BINS + 1
+        stretches, classes = len(self._edges) - 1, model.class_count
+        self._counts = np.zeros((stretches, plan.replications, classes, _BINS), np.int64)
+        self._starts = np.zeros((stretches, plan.replications, classes, 2), np.int64)
+        """The jobs that started in time, and all that left."""
+        self._extremes = np.full((stretches, classes, _BINS, 2), np.inf)
+        """Each bin's least wait, and minus its greatest, so that a fixed wait comes out exactly."""
+
+    def read(self, rows: Array) -> None:
+        totals = self._counts, self._starts, self._extremes
+        _count(rows, self._edges, self._query.within or 0.0, self._first_bin, *totals)
+
+    def estimate(self, start: float, end: float) -> tuple[Metrics, Metrics]:
+        """Return the metrics of the jobs that left between two marks, and their half-widths."""
+        stretches = slice(*np.searchsorted(self._edges, [start, end]))
+        extremes = self._extremes[stretches].min(axis=0)
+        used = np.flatnonzero(np.isfinite(extremes[..., 0]).any(axis=0))
+        counts, extremes = self._counts[stretches][..., used].sum(axis=0), extremes[:, used]
+        starts = self._starts[stretches].sum(axis=0)
+        (levels, quantiles), (level_errors, errors) = (
+            self._query.blank_figures(self._model) for _ in range(2)
+        )
+        for row in range(len(levels)):
+            own = slice(row, row + 1) if row < self._model.class_count else slice(None)
+            prompt, left = starts[:, own].sum(axis=1).T
+            if left.any():
+                levels[row], error = _share(prompt[:, np.newaxis], left)[:, 0]
+                level_errors[row] = max(error, min(3 / left.sum(), 1))  # If all were alike.
+            if counts[:, own].any():
+                histogram = counts[:, own].sum(axis=1), extremes[own].min(axis=0)
+                quantiles[row], errors[row] = _quantiles(*histogram, self._query.shares)
+        return self._query.metrics(levels, quantiles), self._query.metrics(level_errors, errors)
+
+
+def _share(parts: Ints, wholes: Ints) -> Floats:
+    """Return each column's pooled share of the replications' `wholes`, and its half-width."""
+    share = parts.sum(axis=0) / wholes.sum()
+    return np.array([share, half_width(parts - np.outer(wholes, share)) / wholes.mean()])
+
+
+def _quantiles(counts: Ints, extremes: Floats, shares: Floats) -> tuple[Floats, Floats]:
+    """Return quantiles, and half-widths by Woodruff's method: invert the interval of the share."""
+    pooled = counts.sum(axis=0)
+    through, least, greatest = pooled.cumsum(), extremes[:, 0], -extremes[:, 1]
+
+    def invert(wanted: Floats) -> tuple[Floats, Ints]:
+        rank = ranks(wanted, through[-1])
+        bins = np.searchsorted(through, rank)
+        above = (through[bins] - rank) / np.maximum(pooled[bins] - 1, 1)
+        return greatest[bins] - above * (greatest[bins] - least[bins]), bins
+
+    values, bins = invert(shares)
+    _, errors = _share(counts.cumsum(axis=1)[:, bins], counts.sum(axis=1))
+    reach = np.maximum(invert(shares + errors)[0] - values, values - invert(shares - errors)[0])
+    # A bin far fuller than its neighbours holds a fixed wait, which may be anywhere in it.
+    beside = np.pad(pooled, 1)
+    is_lumpy = pooled[bins] > beside[bins] + beside[bins + 2]
+    reach = np.maximum(reach, is_lumpy * (greatest[bins] - least[bins]))
+    is_known = np.minimum(shares, 1 - shares) * through[-1] >= _LEAST_JOBS_BEYOND
+    return values, np.where(is_known, reach, np.inf)
+
+
+# fmt: off
+@entry_point
+def _count(
+    rows: Array, edges: Floats, within: float, first_bin: int, counts: Ints, starts: Ints,
+    extremes: Floats,
+) -> None:
+    stretch = np.uint32(0)
+    for index in range(len(rows)):
+        row = rows[index]
+        if not edges[stretch] < row.end <= edges[stretch + 1]:
+            if not edges[0] < row.end <= edges[-1]:
+                continue
+            stretch = np.uint32(0)
+            while row.end > edges[stretch + 1]:
+                stretch = np.uint32(stretch + 1)
+        env, job_class = np.uint32(np.int32(row.env)), np.uint32(np.int32(row.job_class))
+        is_prompt = row.start - row.arrival <= within + CLOCK_ROUNDING * row.end
+        starts[stretch, env, job_class, 0] += is_prompt
+        starts[stretch, env, job_class, 1] += 1
+        if row.outcome == SERVED:
+            # Bin 0 is for jobs that did not wait at all.
+            leading = (np.float64(row.wait).view(np.int64) >> _SHIFT) - first_bin
+            place = np.uint32(max(leading, np.int64(row.wait > 0)))
+            counts[stretch, env, job_class, place] += 1
+            least, greatest = (stretch, job_class, place, 0), (stretch, job_class, place, 1)
+            extremes[least] = min(extremes[least], row.wait)
+            extremes[greatest] = min(extremes[greatest], -row.wait)
+# fmt: on
