@@ -9,9 +9,7 @@ from gymnasium import spaces
 
 from qenv.arrays import Array, Floats, Ints
 from qenv.errors import InputError
-
-# Squashed float32 outputs can pass their bounds by a rounding error.
-_WEIGHT_SLACK = 1e-6
+from qenv.models.validation import SINGLE_ROUNDING
 
 
 @dataclass(frozen=True)
@@ -73,6 +71,7 @@ class ActionSet:
         probabilities, shape = _as_numbers(given).astype(float), (rows, sum(self.sizes))
         if probabilities.shape != shape:
             raise InputError(f"probabilities need shape {shape}, got {probabilities.shape}")
+        probabilities[(probabilities < 0) & (probabilities >= -SINGLE_ROUNDING)] = 0
         totals = self._by_entry(np.add, probabilities)
         if not (np.all(probabilities >= 0) and np.all(np.abs(totals - 1) < 1e-4)):
             each = " for each station" * self.is_vector
@@ -144,7 +143,7 @@ def check_weights(given: Any, rows: int, class_count: int) -> Floats:
             f"weight actions need shape {(rows, class_count)}, got an array of shape"
             f" {actions.shape}"
         )
-    valid = np.abs(actions) <= 1 + _WEIGHT_SLACK
+    valid = np.abs(actions) <= 1 + SINGLE_ROUNDING
     if not valid.all():
         raise InputError(f"a weight action lies from -1 to 1, got {actions[~valid][0].item()!r}")
     return np.clip((actions.reshape(rows, class_count) + 1) / 2, 0, 1)

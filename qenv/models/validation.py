@@ -1,6 +1,6 @@
 """The base of every validated value, its number types, and readable validation errors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
@@ -11,20 +11,58 @@ from qenv.errors import InputError, describe_unknown
 MAX_PROBLEMS_SHOWN = 5
 MAX_MAGNITUDE = 1e30
 """The largest time, rate or cost. Sums and products of a few such numbers stay finite."""
+SINGLE_ROUNDING = 1e-6
+"""How far rounding may take a probability, or a sum of some, beyond its range: float32's error."""
 
 
 def _plain_number(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        value = value.item()
     # Pydantic would read `true` as 1.
-    if isinstance(value, bool | np.bool_):
+    if isinstance(value, bool):
         raise ValueError(f"should be a number, not {value}")
-    return value.item() if isinstance(value, np.generic) else value
+    return value
+
+
+def _rounded_probability(value: Any) -> Any:
+    """Take a remainder such as 1 - 0.9 - 0.1 for the bound that it misses by rounding."""
+    value = _plain_number(value)
+    if isinstance(value, float) and -SINGLE_ROUNDING <= value <= 1 + SINGLE_ROUNDING:
+        return min(max(value, 0.0), 1.0)
+    return value
+
+
+def _rounded_count(value: Any) -> Any:
+    """Take a product such as 0.14 * 100 for the whole number that it misses by rounding."""
+    value = _plain_number(value)
+    if isinstance(value, float) and 0 < abs(value) < 1e9 and abs(round(value) / value - 1) < 1e-14:
+        return round(value)
+    return value
+
+
+def _zero_remainders(given: Any) -> Any:
+    if not is_list(given):
+        return given
+    numbers = [
+        entry for entry in given if isinstance(entry, float | int) and entry <= MAX_MAGNITUDE
+    ]
+    noise = 1e-14 * max(numbers, default=0)
+    return [0.0 if isinstance(entry, float) and -noise <= entry < 0 else entry for entry in given]
+
+
+def is_list(given: Any) -> bool:
+    """Return whether a field was given entries, in any container, and not one number or text."""
+    is_scalar = isinstance(given, str | bytes | Mapping) or getattr(given, "ndim", 1) == 0
+    return isinstance(given, Collection) and not is_scalar
 
 
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_plain_number)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
-Probability = Annotated[Number, Field(ge=0, le=1)]
-Count = Annotated[int, Field(ge=0), BeforeValidator(_plain_number)]
+Probability = Annotated[Number, Field(ge=0, le=1), BeforeValidator(_rounded_probability)]
+Count = Annotated[int, Field(ge=0), BeforeValidator(_rounded_count)]
+ZERO_REMAINDERS = BeforeValidator(_zero_remainders)
+"""For a list: an entry that is below zero only by the rounding of the others counts as zero."""
 
 
 class Value(BaseModel):
@@ -117,7 +155,9 @@ def _describe_problem(problem: Mapping[str, Any]) -> str:
 
 def check_whole(name: str, given: Any, least: int) -> int:
     """Return `given` as an int, or raise an error that names it."""
-    is_number = isinstance(given, int | float | np.integer) and not isinstance(given, bool)
+    is_number = isinstance(given, int | float | np.integer | np.floating) and not isinstance(
+        given, bool
+    )
     if not is_number or not given >= least or given % 1 != 0:
         raise InputError(f"{name}: should be a whole number from {least} up, got {given!r}")
     return int(given)

@@ -1,17 +1,31 @@
 """Multiclass queueing networks: stations of servers, flexible classes and random routing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    TypeAdapter,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from qenv.arrays import Actions, Array, Floats, Ints, PolicyFunction
 from qenv.models.actions import ActionSet
 from qenv.models.base import Averages, FallbackPolicy, JobClass, Structure, Topology
 from qenv.models.listed_classes import ListedClassesModel, for_each_class
-from qenv.models.validation import Count, NonNegative, Probability
+from qenv.models.validation import (
+    SINGLE_ROUNDING,
+    ZERO_REMAINDERS,
+    Count,
+    NonNegative,
+    Probability,
+    is_list,
+)
 from qenv.network.flows import ROUNDING, mean_visits, plan_load, steps_to_exit
 
 MAX_CLASSES, MAX_STATIONS, MAX_SERVERS = 64, 32, 10_000
@@ -23,7 +37,16 @@ def _require_usable(rate: float) -> float:
     return rate
 
 
+def _scale_to_one(row: tuple[float, ...]) -> tuple[float, ...]:
+    """Mend a row of the routing that sums to more than one only by rounding, as in float32."""
+    total = sum(row)
+    return tuple(p / total for p in row) if ROUNDING < total - 1 <= SINGLE_ROUNDING else row
+
+
 RateOrZero = Annotated[NonNegative, AfterValidator(_require_usable)]
+_ByClass = Annotated[tuple[RateOrZero, ...], ZERO_REMAINDERS]
+_Routes = Annotated[tuple[Probability, ...], AfterValidator(_scale_to_one)]
+_Servers = Annotated[Count, Field(ge=1)]
 
 
 class NetworkModel(ListedClassesModel):
@@ -41,36 +64,35 @@ class NetworkModel(ListedClassesModel):
         arrival_shapes: The shape of the gaps between arrivals, by class; exponential by default.
         routing: Row k has the probability that a finished job of class k joins each class.
             Otherwise it leaves, as by default all do.
-        servers: The identical servers of each station; by default one.
+        servers: The identical servers of each station, or one number for all; by default one.
         preemptive: Whether a service can be interrupted. If so, each station has one server.
     """
 
     listed_fields: ClassVar[tuple[str, ...]] = ("holding_costs", "service_shapes", "arrival_shapes")
 
     system: Literal["network"] = "network"
-    arrival_rates: Annotated[tuple[RateOrZero, ...], Field(min_length=1, max_length=MAX_CLASSES)]
-    service_rates: Annotated[  # type: ignore[assignment]
-        tuple[tuple[RateOrZero, ...], ...], Field(min_length=1, max_length=MAX_STATIONS)
+    arrival_rates: Annotated[
+        tuple[RateOrZero, ...], Field(min_length=1, max_length=MAX_CLASSES), ZERO_REMAINDERS
     ]
-    holding_costs: tuple[RateOrZero, ...] = Field(
-        default_factory=lambda given: for_each_class(given, 1.0)
-    )
-    routing: tuple[tuple[Probability, ...], ...] = Field(
+    service_rates: Annotated[  # type: ignore[assignment]
+        tuple[_ByClass, ...], Field(min_length=1, max_length=MAX_STATIONS)
+    ]
+    holding_costs: _ByClass = Field(default_factory=lambda given: for_each_class(given, 1.0))
+    routing: tuple[_Routes, ...] = Field(
         default_factory=lambda given: for_each_class(given, for_each_class(given, 0.0))
     )
-    servers: tuple[Annotated[Count, Field(ge=1)], ...] = Field(
+    servers: tuple[_Servers, ...] = Field(
         default_factory=lambda given: (1,) * len(given.get("service_rates", ()))
     )
     preemptive: bool = False
 
-    @model_validator(mode="before")
+    @field_validator("servers", mode="before")
     @classmethod
-    def _give_each_station_the_servers(cls, fields: Any) -> Any:
-        if isinstance(fields, dict) and isinstance(fields.get("servers"), int | np.integer):
-            rows = fields.get("service_rates")
-            stations = len(rows) if isinstance(rows, list | tuple | np.ndarray) else 1
-            return fields | {"servers": (fields["servers"],) * stations}
-        return fields
+    def _give_each_station_the_servers(cls, given: Any, fields: ValidationInfo) -> Any:
+        if is_list(given) or isinstance(given, Iterator):
+            return given
+        stations = len(fields.data.get("service_rates", ()))
+        return (TypeAdapter(_Servers).validate_python(given),) * stations
 
     @model_validator(mode="after")
     def _require_a_network(self) -> Self:

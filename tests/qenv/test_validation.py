@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 
 from qenv import InputError, load_scenario
@@ -67,3 +68,21 @@ def test_every_missing_field_is_named_at_once():
     with pytest.raises(InputError) as caught:
         load_scenario({"system": "polling", "service_rates": [1, 1]})
     assert str(caught.value) == "arrival_rates: is required; switch_time: is required"
+
+
+def test_probabilities_and_counts_may_be_off_by_rounding():
+    entry = {
+        "kind": "cd",
+        "servers": 0.07 * 100,
+        "admit": 0.1 * 3 / 0.3,
+        "balking": [1 - 0.9 - 0.1],
+    }
+    (loaded,) = load_scenario(EAGER, sub_policies=[entry]).sub_policies
+    assert (loaded.servers, loaded.admit, loaded.balking) == (7, 1, (0,))
+    actions = load_scenario("multiclass-three").action_set
+    assert actions.check_probabilities([[0.9, 0.1, 1 - 0.9 - 0.1]], 1).tolist() == [[0.9, 0.1, 0]]
+
+
+def test_numpy_scalars_of_any_kind_are_numbers():
+    model = load_scenario(EAGER, holding_cost=np.array(0.5), blocking_cost=np.float16(2))
+    assert model.cost_weights.tolist() == [0.5, 2]
