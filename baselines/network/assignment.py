@@ -2,14 +2,18 @@
 
 The index of an activity is its weight times its class's level, and a level is linear in the job
 counts. Ties go to the first assignment in lexicographic order, with idling last.
+
+Stations compete only within a connected component of the graph that joins each station to the
+classes it can serve. Each component is assigned by itself.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from qenv.arrays import Array, Floats
+from qenv.arrays import Array, Floats, Ints
 from qenv.kernel.jit import inlined, keep_out_of_line, out_of_line
 from qenv.kernel.rules import advance, as_index
 from qenv.network.model import NetworkModel
@@ -22,7 +26,14 @@ class _Problem(NamedTuple):
 
     classes: int
     stations: int
-    activities: int
+    components: int
+    first_station: Floats
+    station_at: Floats
+    """The stations, component by component. `first_station` has the place where each starts."""
+    first_class: Floats
+    class_at: Floats
+    is_greedy: Floats
+    """Whether only identical stations share a component's classes, so each can take its best."""
     first_activity: Floats
     servers: Floats
     earlier_twin: Floats
@@ -52,12 +63,15 @@ def pack_problem(
     (stations, classes), rows = model.activities, model.service_rates
     owners, terms = np.nonzero(factors)
     twins = [max((t for t in range(s) if rows[t] == row), default=-1) for s, row in enumerate(rows)]
-    # If only identical stations share classes, each in turn can take its best.
-    is_greedy = (np.array(list(set(rows))) > 0).sum(axis=0).max() == 1
+    count, of_station, of_class = _find_components(model.rate_matrix > 0)
+    is_greedy = [len({rows[s] for s in np.flatnonzero(of_station == c)}) == 1 for c in range(count)]
     sizes = model.class_count, model.station_count, len(classes), len(terms)
     return np.concatenate(
         [
-            [*sizes, model.preemptive, may_idle, is_greedy],
+            [*sizes, model.preemptive, may_idle, count],
+            *_list_members(of_station, count),
+            *_list_members(of_class, count),
+            is_greedy,
             np.searchsorted(stations, np.arange(model.station_count + 1)),
             model.servers,
             twins,
@@ -72,11 +86,27 @@ def pack_problem(
     )
 
 
+def _find_components(can_serve: Array) -> tuple[int, Ints, Ints]:
+    """Return the number of components, and the component of each station and of each class."""
+    count, of_station = connected_components(can_serve @ can_serve.T, directed=False)
+    return count, of_station, of_station[can_serve.argmax(axis=0)]
+
+
+def _list_members(components: Ints, count: int) -> tuple[Ints, Ints]:
+    order = np.argsort(components, kind="stable")
+    return np.searchsorted(components[order], np.arange(count + 1)), order
+
+
 @inlined
 def _unpack(settings: Array) -> _Problem:
     classes, stations = int(settings[0]), int(settings[1])
-    activities, terms = int(settings[2]), int(settings[3])
-    first_activity = advance(settings, _HEADER)
+    activities, terms, components = int(settings[2]), int(settings[3]), int(settings[6])
+    first_station = advance(settings, _HEADER)
+    station_at = advance(first_station, components + 1)
+    first_class = advance(station_at, stations)
+    class_at = advance(first_class, components + 1)
+    is_greedy = advance(class_at, classes)
+    first_activity = advance(is_greedy, components)
     servers = advance(first_activity, stations + 1)
     earlier_twin = advance(servers, stations)
     job_class = advance(earlier_twin, stations)
@@ -96,9 +126,9 @@ def _unpack(settings: Array) -> _Problem:
     chosen = advance(free, stations)
     # fmt: off
     return _Problem(
-        classes, stations, activities, first_activity, servers, earlier_twin, job_class, weight,
-        constant, first_term, term_class, term_factor, indices, level, waiting, room, relief, mover,
-        move_to, free, chosen,
+        classes, stations, components, first_station, station_at, first_class, class_at, is_greedy,
+        first_activity, servers, earlier_twin, job_class, weight, constant, first_term, term_class,
+        term_factor, indices, level, waiting, room, relief, mover, move_to, free, chosen,
     )
     # fmt: on
 
@@ -107,8 +137,9 @@ def assign(settings: Array, counts: Array, ages: Array, memory: Array, answer: A
     """The rule: write each station's entry of the action."""
     problem, may_idle = _unpack(settings), settings[5] > 0
     _read_state(problem, counts, settings[4] > 0)
-    if not _assign_in_turn(problem, may_idle, settings[6] > 0):
-        _assign_jointly(settings, may_idle)
+    for component in range(problem.components):
+        if not _assign_in_turn(problem, component, may_idle):
+            _assign_jointly(settings, component, may_idle)
     for station in range(problem.stations):
         chosen, stop = problem.chosen[station], problem.first_activity[station + 1]
         answer[station] = (stop if chosen == _IDLE else chosen) - problem.first_activity[station]
@@ -137,16 +168,20 @@ def _read_state(problem: _Problem, counts: Array, is_preemptive: bool) -> None:
 
 @inlined
 def _activities(problem: _Problem, station: int) -> range:
-    return range(
-        as_index(problem.first_activity[station]), as_index(problem.first_activity[station + 1])
-    )
+    return _places(problem.first_activity, station)
 
 
 @inlined
-def _assign_in_turn(problem: _Problem, may_idle: bool, is_greedy: bool) -> bool:
+def _places(starts: Floats, entry: int) -> range:
+    return range(as_index(starts[entry]), as_index(starts[entry + 1]))
+
+
+@inlined
+def _assign_in_turn(problem: _Problem, component: int, may_idle: bool) -> bool:
     """Give each station its best class that has a job left. Return whether that is optimal."""
-    is_optimal = True
-    for station in range(problem.stations):
+    is_optimal, is_greedy = True, problem.is_greedy[component] > 0
+    for place in _places(problem.first_station, component):
+        station = int(problem.station_at[place])
         chosen, bar = _IDLE, -1e-300 if may_idle else -math.inf
         for activity in _activities(problem, station):
             k = as_index(problem.job_class[activity])
@@ -178,27 +213,32 @@ def _sort_twins(problem: _Problem, station: int) -> None:
 
 
 @out_of_line
-def _assign_jointly(settings: Array, may_idle: bool) -> None:
+def _assign_jointly(settings: Array, component: int, may_idle: bool) -> None:
     """Solve the transportation problem by successive shortest paths, once for each station.
 
     The station that is added last gets its first best choice, so it is fixed and the rest go again.
     """
     keep_out_of_line()
     problem, scale = _unpack(settings), 1e-300
-    stations = problem.stations
-    for activity in range(problem.activities):
-        if problem.waiting[as_index(problem.job_class[activity])] > 0:
-            scale = max(scale, abs(problem.indices[activity]))
-    for activity in range(0 if may_idle else problem.activities):
-        problem.indices[activity] += (2 * stations + 1) * scale  # One more busy server always wins.
-    for fixed in range(stations):
-        for k in range(problem.classes):
+    first, stop = int(problem.first_station[component]), int(problem.first_station[component + 1])
+    for place in range(first, stop):
+        for activity in _activities(problem, int(problem.station_at[place])):
+            if problem.waiting[as_index(problem.job_class[activity])] > 0:
+                scale = max(scale, abs(problem.indices[activity]))
+    bonus = (2 * (stop - first) + 1) * scale  # With this, one more busy server always wins.
+    for place in range(first, first if may_idle else stop):
+        for activity in _activities(problem, int(problem.station_at[place])):
+            problem.indices[activity] += bonus
+    for fixed in range(first, stop):
+        for entry in _places(problem.first_class, component):
+            k = as_index(problem.class_at[entry])
             problem.room[k] = problem.waiting[k]
-        for station in range(stations - 1, fixed - 1, -1):
-            _find_relief(problem, station + 1, _TIE * scale)
-            _add_station(problem, station, _TIE * scale)
-        if problem.chosen[fixed] != _IDLE:
-            problem.waiting[as_index(problem.job_class[as_index(problem.chosen[fixed])])] -= 1
+        for place in range(stop - 1, fixed - 1, -1):
+            _find_relief(problem, component, place + 1, stop, _TIE * scale)
+            _add_station(problem, int(problem.station_at[place]), _TIE * scale)
+        chosen = problem.chosen[as_index(problem.station_at[fixed])]
+        if chosen != _IDLE:
+            problem.waiting[as_index(problem.job_class[as_index(chosen)])] -= 1
 
 
 @inlined
@@ -213,13 +253,15 @@ def _best_move(problem: _Problem, station: int, tie: float) -> tuple[int, float]
 
 
 @inlined
-def _find_relief(problem: _Problem, first: int, tie: float) -> None:
-    """Run Bellman-Ford over the classes, moving only the stations from `first` on."""
-    for k in range(problem.classes):
+def _find_relief(problem: _Problem, component: int, first: int, stop: int, tie: float) -> None:
+    """Run Bellman-Ford over the classes, moving only the stations from the place `first` on."""
+    for entry in _places(problem.first_class, component):
+        k = as_index(problem.class_at[entry])
         problem.relief[k] = 0.0 if problem.room[k] > 0 else -math.inf
-    for _ in range(first, problem.stations):
+    for _ in range(first, stop):
         has_changed = False
-        for station in range(first, problem.stations):
+        for place in range(first, stop):
+            station = int(problem.station_at[place])
             if problem.chosen[station] == _IDLE:
                 continue
             activity = as_index(problem.chosen[station])

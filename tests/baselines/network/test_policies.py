@@ -2,6 +2,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 from qenv import InputError, NetworkModel, load_scenario
 from qenv.baselines import evaluate, make_policy
@@ -59,6 +60,35 @@ def test_an_index_rule_takes_the_first_best_assignment(name, preemptive):
         observations = model.make_feasible(generator.integers(0, 3, (8, len(model.count_names))))
         expected = [by_enumeration(model, name, each) for each in observations]
         assert make_policy(model, name).act(observations).tolist() == expected
+
+
+@pytest.mark.parametrize("preemptive", [True, False])
+@pytest.mark.parametrize("name", ["c-mu", "max-weight", "max-pressure-non-idling"])
+def test_separate_networks_decide_as_each_would_alone(name, preemptive):
+    generator = np.random.default_rng(1)
+    for _ in range(5):
+        parts = [random_network(generator, preemptive) for _ in range(6)]
+        # The stations of the parts are interleaved, and one part's costs dwarf the others'.
+        owners = np.repeat(range(6), [part.station_count for part in parts])
+        shuffled = generator.permutation(owners)
+        rates = block_diag(*(part.rate_matrix for part in parts))
+        costs = [part.cost_weights * (1e15 if part is parts[0] else 1) for part in parts]
+        whole = parts[0].replace(
+            arrival_rates=[0.01] * rates.shape[1],
+            service_rates=rates[np.argsort(np.argsort(shuffled, kind="stable"))],
+            routing=block_diag(*(part.routing_matrix for part in parts)),
+            holding_costs=np.concatenate(costs),
+            servers=parts[0].servers[0],
+        )
+        jobs = [generator.integers(0, 3, (4, part.class_count)) for part in parts]
+        actions = make_policy(whole, name).act(none_in_service(whole, np.hstack(jobs)))
+        for index, (part, own) in enumerate(zip(parts, jobs, strict=True)):
+            expected = [by_enumeration(part, name, each) for each in none_in_service(part, own)]
+            assert actions[:, shuffled == index].tolist() == expected
+
+
+def none_in_service(model, jobs):
+    return np.pad(jobs, [(0, 0), (0, len(model.count_names) - model.class_count)])
 
 
 @pytest.mark.parametrize("name", ["rybko-stolyar", "lu-kumar"])
