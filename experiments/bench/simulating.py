@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -51,6 +52,25 @@ def network_beside_ciw(effort: Effort) -> Iterator[Race]:
     per_job = medians([_our_trial(model, "lbfs", effort) for model in models], effort)
     events = [1 + model.throughputs.sum() / model.queued_arrival_rate for model in models]
     yield Race("reentrant-1-21", NETWORK, "event", list(np.divide(per_job, events)), 1 / 3)
+
+
+def many_stations(effort: Effort) -> Iterator[Race]:
+    """Simulate index rules on 16 separate copies of a network with a flexible server, and on 2."""
+    models = [_copies(load_scenario("n-model", arrival_rates=[0.9, 0.3]), n) for n in (16, 2)]
+    # In a much shorter run, judging whether 32 queues are stable takes most of the time.
+    shorter = replace(effort, scale=max(effort.scale / 4, 0.1))
+    for rule in ("c-mu", "max-weight", "max-pressure-non-idling"):
+        times = medians([_our_trial(model, rule, shorter) for model in models], effort)
+        yield Race(f"{rule} on 32 stations", "4 stations", "job", times, 1 / 10)
+
+
+def _copies(network: Any, count: int) -> Model:
+    return network.replace(
+        service_rates=np.kron(np.eye(count), network.rate_matrix),
+        routing=np.kron(np.eye(count), network.routing_matrix),
+        arrival_rates=network.arrival_rates * count,
+        holding_costs=network.holding_costs * count,
+    )
 
 
 def agent_under_a_cycle(effort: Effort) -> Iterator[Race]:

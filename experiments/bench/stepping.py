@@ -6,12 +6,14 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from qenv.envs.step_counting import StepCounter
 from qenv.experiments.bench.timing import Effort, Race, Trial, medians, seconds
 from qenv.scenarios import load_scenario
 from qenv.systems import SYSTEMS
 
 CARTPOLE = "CartPole-v1"
-ROWS = 1024
+FEW_ROWS, ROWS = 16, 1024
+_VECTOR_STEPS = 2500
 NETWORK = "reentrant-1-6"
 _SCENARIOS: dict[str, Any] = {"qenv/Network-v0": {"scenario": NETWORK}}
 """Where an id is not measured on its default scenario."""
@@ -63,13 +65,28 @@ def vector_trial(env_id: str, rows: int, effort: Effort) -> Trial:
     env: Any = gymnasium.make_vec(env_id, rows, "vector_entry_point", **_SCENARIOS.get(env_id, {}))
     env.reset(seed=0)
     actions = _random_actions(env.single_action_space, 50, rows)
-    steps = effort.size(2500)
+    steps = effort.size(_VECTOR_STEPS)
 
     def run() -> None:
         for step in range(steps):
             env.step(actions[step % len(actions)])
 
     return lambda: seconds(run) / steps / rows
+
+
+def counted_steps(effort: Effort) -> Iterator[Race]:
+    """Step a vector environment whose steps are counted, beside one whose steps are not."""
+    env_id = "qenv/Polling-v0"  # Its step is short, so the counting shows most.
+    for rows in (FEW_ROWS, ROWS):
+        with StepCounter().counting() as counter:
+            counted = vector_trial(env_id, rows, effort)
+        times = medians([counted, vector_trial(env_id, rows, effort)], effort)
+        name = f"{env_id}, {rows} rows, counted"
+        # A row that is being reset does not move, so a few steps go uncounted.
+        agree = (
+            0.99 < counter.steps / ((1 + effort.repeats) * effort.size(_VECTOR_STEPS) * rows) <= 1
+        )
+        yield Race(name, "not counted", "step of a row", times, 1 / 1.05, agree)
 
 
 def long_queues(effort: Effort) -> Iterator[Race]:

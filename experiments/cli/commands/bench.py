@@ -20,9 +20,11 @@ PARTS = {
     "step": "stepping.single_steps",
     "vector": "stepping.vector_steps",
     "queue": "stepping.long_queues",
+    "counting": "stepping.counted_steps",
     "ciw": "simulating.beside_ciw",
     "simpy": "simulating.beside_simpy",
     "network": "simulating.network_beside_ciw",
+    "stations": "simulating.many_stations",
     "phase": "simulating.agent_under_a_cycle",
     "draws": "simulating.beside_draws",
     "exact": "solving.exact_answers",
@@ -80,7 +82,7 @@ def _print_races(races: "list[Race]") -> None:
         [
             *(race.name, race.beside, race.unit, *map(_duration, race.times)),
             f"{race.speedup:.3g}x",
-            f"{race.target:g}x {verdicts[race.is_met]}" if race.target else "",
+            f"{race.target:.3g}x {verdicts[race.is_met]}" if race.target else "",
             {True: "yes", False: "NO", None: ""}[race.agree],
         ]
         for race in races
