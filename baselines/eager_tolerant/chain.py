@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from qenv.arrays import Array, Floats, Ints
+from qenv.baselines.eager_tolerant.phases import times_before_exit
 from qenv.baselines.exact.chain import Chain, Chains, require_counts_only
 from qenv.baselines.exact.lattice import Levels
 from qenv.baselines.policies.base import Policy
@@ -18,6 +19,8 @@ MAX_STATES = 1_000_000
 MAX_TRANSITIONS = 40_000_000
 _PROBE_LEVELS = (1024, 16_384)
 _PROBE_TRANSITIONS = 8_000_000
+_SMALL_SHARE = 1e-3
+"""A share of lost jobs below this is held to the absolute error of this one."""
 
 
 class _Step(NamedTuple):
@@ -80,6 +83,7 @@ class EagerTolerantChains(Chains):
             exits=exits[..., np.newaxis],
             exit_work=exits * (most + 1) / model.tolerant_service_rate,
             excursion=drain_time * np.array([most + 1, 1]),
+            least_parts=np.array([0, _SMALL_SHARE]),
         )
 
     def safe_actions(self, observations: Array) -> Ints:
@@ -133,13 +137,15 @@ def _step(model: EagerTolerantModel, sub_policy: SubPolicy, is_busy: bool) -> _S
     arriving = np.full(len(eager_jobs), model.tolerant_arrival_rate)
     finishing = model.tolerant_service_rate * (1 - used) * is_busy
     eager_moves = sparse.diags_array([leaving[1:], joining[:-1]], offsets=[-1, 1], format="csr")
-    total_rates = joining + leaving + arriving + finishing
     if model.decide_at == "every-event":
-        time_spent = sparse.diags_array(1 / total_rates, format="csr")
+        time_spent = sparse.diags_array(
+            1 / (joining + leaving + arriving + finishing), format="csr"
+        )
         level = time_spent @ eager_moves
     else:
-        time_spent = sparse.csr_array(np.linalg.inv(np.diag(total_rates) - eager_moves.toarray()))
-        time_spent.data[time_spent.data < 0] = 0
+        time_spent = sparse.csr_array(
+            times_before_exit(eager_moves.toarray(), arriving + finishing)
+        )
         level = sparse.csr_array(eager_moves.shape)
     after = np.zeros_like(eager_jobs) if model.flush else eager_jobs
     down, up = (

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import import_module
 from typing import Any
@@ -18,6 +18,11 @@ from qenv.baselines.policies.decisions import Decisions, decide
 from qenv.errors import NotApplicableError
 from qenv.models.base import Metrics, Model
 from qenv.systems import find_system
+
+MOST_ELIMINATED = 400_000
+"""The most states that are eliminated in a chain that has sweeps."""
+_WIDEST_ELIMINATED = 1000
+"""The most states in a mean slice across a grid's longest side, whose factors are dense."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +58,8 @@ class Chain:
     probabilities, and a vector that is zero at the regeneration states and one elsewhere."""
     measure: Callable[[Floats], Metrics] | None = None
     """Gives the metrics from each step's share of time, where the parts do not fix them."""
+    least_parts: Floats | float = 0.0
+    """A part that is smaller than this is held to the absolute error of one this large."""
 
     @property
     def size(self) -> int:
@@ -62,6 +69,14 @@ class Chain:
     def asked(self) -> Ints:
         """The indexes of the states in which a policy is asked."""
         return np.arange(self.size) if self.decides is None else np.flatnonzero(self.decides)
+
+    def for_elimination(self) -> "Chain | None":
+        """Return the chain without its multigrid or sweeps, if it has them and can do without."""
+        if self.grid is not None:
+            fits = self.size <= _WIDEST_ELIMINATED * (self.grid.max() + 1)
+        else:
+            fits = self.split is not None and self.size <= MOST_ELIMINATED
+        return replace(self, grid=None, split=None) if fits else None
 
     def landing_values(self, values: Floats) -> Floats:
         """Return the expected value of the next state for each column of `moves`."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from qenv.arrays import Floats, Ints
-from qenv.baselines.exact.chain import Chain
+from qenv.baselines.exact.chain import MOST_ELIMINATED, Chain
 from qenv.baselines.exact.linear import Patience, eliminate, iterate
 from qenv.baselines.exact.multigrid import approximate_inverse
 from qenv.baselines.exact.policy_chain import PolicyChain
@@ -20,8 +20,8 @@ from qenv.errors import TooLargeError
 
 _LEAK = 1e-15
 """Keeps I - Q regular where a metastable set holds the chain for longer than floats can tell."""
-_FEWEST_SWEPT, MOST_ELIMINATED = 2500, 400_000
-"""Where a chain has sweeps, elimination is quicker below the first, and refused above the last."""
+_FEWEST_SWEPT = 2500
+"""Below this many states, elimination is quicker than sweeps."""
 _ROUGH = 1e-6
 
 
@@ -79,7 +79,9 @@ class Equations(ABC):
         found = iterate(apply, right, self.precision, self._patience, start, reduction)
         return float(found[state] / times[state]), found * self._continues
 
-    def shares_of_steps(self, state: int, guess: Floats | None = None) -> Floats:
+    def shares_of_steps(
+        self, state: int, guess: Floats | None = None, precision: float | None = None
+    ) -> Floats:
         """Return each state's share of the steps of a cycle from a regeneration state.
 
         Solving v = v[state] e_state + v Q with sum(v) = 1 is well conditioned for any `state`.
@@ -93,7 +95,8 @@ class Equations(ABC):
             return self._preconditioned(shares, "T") - shares[state] * visits + shares.sum() * unit
 
         guess = None if guess is None else guess * self._is_included
-        return np.maximum(iterate(apply, unit, self.precision, self._patience, guess), 0)
+        shares = iterate(apply, unit, precision or self.precision, self._patience, guess)
+        return np.maximum(shares, 0)
 
     def indicator(self, states: int | list[int] | Ints) -> Floats:
         indicator = np.zeros(self.markov.chain.size)

@@ -8,17 +8,16 @@ from numpy.typing import ArrayLike
 
 from qenv.arrays import Floats
 from qenv.baselines.exact.chain import Chains
-from qenv.baselines.exact.regenerative import Occupation
+from qenv.baselines.exact.occupation import ROUNDING, OccupationMeasure, relative_error
 from qenv.baselines.exact.table import StateIndex
 from qenv.baselines.scoring.result import Score
 from qenv.models.base import Metrics, Model
 
-_ROUNDING = 1e-9
-_SMALL_SHARE = 1e-3
-"""A share of lost jobs below this is held to the absolute error of this one."""
+_LEAST_ERROR = 1e-9
+"""The relative error that is always allowed for, such as that of the chain's own figures."""
 _DEAR_CHAIN, _LARGE_CHAIN = 10_000, 40_000
 """The states from which extrapolation by the flow, and by a conservation law, is trusted."""
-_LEAST_DOUBT, _LEAST_UNEXPLAINED = 0.2, 0.02
+_LEAST_UNCERTAIN, _LEAST_UNEXPLAINED = 0.2, 0.02
 """The shares of a correction, and of the plain bound, that always count as error."""
 _GRID_ROUNDING = 1e-5
 """About what policy iteration leaves untaken at the precision of multigrid."""
@@ -30,12 +29,13 @@ _PART_SLACK = 10
 class Estimate:
     """The best figures for the untruncated system."""
 
-    occupation: Occupation
+    occupation: OccupationMeasure
     error_bound: float
+    part_errors: Floats
     relative_error: float
-    """What is held to the tolerance. It covers each part as well as the cost."""
+    """The truncation's error, which is held to the tolerance. It covers each part and the cost."""
 
-    earlier: Occupation | None = None
+    earlier: OccupationMeasure | None = None
     reach: float = 0.0
     """The score goes on beyond `occupation` by this share of the change from `earlier`."""
 
@@ -49,7 +49,7 @@ class Estimate:
         return replace(score, metrics={name: value.tolist() for name, value in carried.items()})
 
 
-def _measure(occupation: Occupation) -> Metrics | None:
+def _measure(occupation: OccupationMeasure) -> Metrics | None:
     chain = occupation.chain
     return None if chain.measure is None else chain.measure(occupation.rates * chain.durations)
 
@@ -58,18 +58,32 @@ def _carry_on(before: ArrayLike, last: ArrayLike, reach: float) -> Floats:
     return np.maximum(np.add(last, reach * np.subtract(last, before)), 0)
 
 
-def estimate_from(chains: Chains, history: Sequence[Occupation]) -> Estimate:
+def estimate_from(chains: Chains, history: Sequence[OccupationMeasure]) -> Estimate:
     """Return the estimate that a policy's occupations of growing truncations support."""
+    estimate = _allow_for_truncation(chains, history)
+    last, earlier = estimate.occupation, estimate.earlier or estimate.occupation
+    reach, weights = estimate.reach, chains.model.cost_weights
+    cost = (1 + reach) * last.numerical_error(weights) + reach * earlier.numerical_error(weights)
+    parts = (1 + reach) * last.part_errors + reach * earlier.part_errors
+    return replace(
+        estimate, error_bound=estimate.error_bound + cost, part_errors=estimate.part_errors + parts
+    )
+
+
+def _allow_for_truncation(chains: Chains, history: Sequence[OccupationMeasure]) -> Estimate:
+    plain, other, last = _bound_by_flow(chains.model, history), None, history[-1]
     if law := chains.conservation_law():
-        return _extrapolate_by_law(chains.model, history, *law)
-    plain = _bound_by_flow(chains.model, history)
-    if not chains.extrapolates or history[-1].chain.size < _DEAR_CHAIN:
-        return plain
-    extrapolated = _extrapolate_by_flow(chains, history)
-    return min(plain, extrapolated or plain, key=lambda estimate: estimate.relative_error)
+        other, (weights, total) = _extrapolate_by_law(chains.model, history, *law), law
+        # Once the law holds to rounding, it can tell no more of a class with next to no work.
+        noise = _LEAST_ERROR * total + np.sum(weights * last.part_errors)
+        if abs(total - last.parts @ weights) > noise:
+            return other
+    elif chains.extrapolates and last.chain.size >= _DEAR_CHAIN:
+        other = _extrapolate_by_flow(chains, history)
+    return min(plain, other or plain, key=lambda estimate: estimate.relative_error)
 
 
-def _bound_by_flow(model: Model, history: Sequence[Occupation]) -> Estimate:
+def _bound_by_flow(model: Model, history: Sequence[OccupationMeasure]) -> Estimate:
     """Take the error to be the flow over the boundary times the cost of the excursions cut short.
 
     A policy that drains slowly makes them dearer than the chain supposes. The change between the
@@ -80,17 +94,17 @@ def _bound_by_flow(model: Model, history: Sequence[Occupation]) -> Estimate:
     if len(history) > 1:
         change = np.abs(last.parts - history[-2].parts)
         errors = np.maximum(missed, 2 * change * _remaining_share(_missed(history[-2]), missed))
-    errors = errors + _ROUNDING * last.parts
-    lossy = np.array([job_class.lossy for job_class in model.classes])
-    scales = np.maximum(last.parts, np.where(lossy, _SMALL_SHARE, 1e-300))
-    return Estimate(last, float(model.cost_weights @ errors), float(np.max(errors / scales)))
+    errors = errors + _LEAST_ERROR * last.parts
+    return Estimate(
+        last, float(model.cost_weights @ errors), errors, relative_error(errors, last.part_scales)
+    )
 
 
-def _missed(occupation: Occupation) -> Floats:
+def _missed(occupation: OccupationMeasure) -> Floats:
     return occupation.exit_rates.sum() * occupation.chain.excursion
 
 
-def _extrapolate_by_flow(chains: Chains, history: Sequence[Occupation]) -> Estimate | None:
+def _extrapolate_by_flow(chains: Chains, history: Sequence[OccupationMeasure]) -> Estimate | None:
     """Apply Richardson extrapolation: carry on until the flow over the boundary would be zero.
 
     The error is twice that correction, or less once the same extrapolation from the truncations
@@ -108,17 +122,23 @@ def _extrapolate_by_flow(chains: Chains, history: Sequence[Occupation]) -> Estim
     corrections = reaches[:, np.newaxis] * np.diff(figures, axis=0)
     best, errors = figures[1:] + corrections, 2 * np.abs(corrections[-1])
     if len(best) == 2 and is_falling.all():
-        errors = _LEAST_DOUBT * np.abs(corrections[-1]) + 2 * reaches[-1] * abs(best[1] - best[0])
-    unexplained, scales = _unexplained(*recent[-2:]), np.maximum(best[-1], 1e-300)
+        errors = _LEAST_UNCERTAIN * np.abs(corrections[-1]) + 2 * reaches[-1] * abs(
+            best[1] - best[0]
+        )
+    unexplained = _unexplained(*recent[-2:])
+    scales = np.append(np.maximum(best[-1, :-1], recent[-1].chain.least_parts), best[-1, -1])
     # The jobs of a cheap class may be many, and what they hold up be dear.
     unexplained_cost = max(weights @ unexplained, weights.mean() * unexplained.sum())
     errors += np.append(unexplained, unexplained_cost) + _GRID_ROUNDING * scales
-    worst = np.max(errors / scales) if chains.holds_parts else errors[-1] / scales[-1]
-    return Estimate(recent[-1], float(errors[-1]), float(worst), recent[-2], float(reaches[-1]))
+    held = slice(None if chains.holds_parts else -1, None)
+    worst = relative_error(errors[held], scales[held])
+    return Estimate(
+        recent[-1], float(errors[-1]), errors[:-1], worst, recent[-2], float(reaches[-1])
+    )
 
 
-def _unexplained(before: Occupation, last: Occupation) -> Floats:
-    """Return the doubt in each part that comes of treating all boundaries as one.
+def _unexplained(before: OccupationMeasure, last: OccupationMeasure) -> Floats:
+    """Return the error in each part that comes of treating all boundaries as one.
 
     The last change says little of a boundary whose flow fell more slowly than the whole, or whose
     share of the flow is new. And any change can vanish by chance.
@@ -137,7 +157,7 @@ def _remaining_share(before: Floats, last: Floats) -> Floats:
 
 
 def _extrapolate_by_law(
-    model: Model, history: Sequence[Occupation], weights: Floats, total: float
+    model: Model, history: Sequence[OccupationMeasure], weights: Floats, total: float
 ) -> Estimate:
     """Carry on along the change between the last two truncations until the conservation law holds.
 
@@ -148,24 +168,27 @@ def _extrapolate_by_law(
     parts = np.array([occupation.parts for occupation in history[-3:]])
     changes, missing = np.diff(parts, axis=0), total - parts[-1] @ weights
     gained = changes @ weights
-    best, doubt = history[-1], 1 / weights
+    best, uncertain_split = history[-1], 1 / weights
     if len(changes) and gained[-1] > 0 and missing > 0:
         best = _continue(history[-2], history[-1], missing / gained[-1])
         if len(changes) == 2 and gained[0] > 0 and best.chain.size > _LARGE_CHAIN:
             splits = changes / gained[:, np.newaxis]
             # Two splits can agree by chance, and boundaries that did not move show in neither.
-            doubt = 2 * np.abs(splits[1] - splits[0]) + 0.02 / weights
-    errors = abs(missing) * doubt
+            uncertain_split = 2 * np.abs(splits[1] - splits[0]) + 0.02 / weights
+    errors = (abs(missing) + ROUNDING * total) * uncertain_split
     work_costs = model.cost_weights / weights
     common_cost = 0 if best is history[-1] else np.median(work_costs)
     cost = float(model.cost_weights @ best.parts)
     error_bound = float(np.abs(work_costs - common_cost) @ (weights * errors) + 1e-6 * cost)
-    worst_part = float(np.max(errors / np.maximum(best.parts, 1e-300)))
-    return Estimate(best, error_bound, max(error_bound / cost, worst_part / _PART_SLACK))
+    worst_part = relative_error(errors, best.part_scales)
+    return Estimate(best, error_bound, errors, max(error_bound / cost, worst_part / _PART_SLACK))
 
 
-def _continue(before: Occupation, last: Occupation, reach: float) -> Occupation:
+def _continue(
+    before: OccupationMeasure, last: OccupationMeasure, reach: float
+) -> OccupationMeasure:
     rates = (1 + reach) * last.rates
     places = StateIndex(last.chain.observations).find(before.chain.observations)
     rates[:, places] -= reach * before.rates
-    return Occupation(last.chain, np.maximum(rates, 0))
+    errors = (1 + reach) * last.part_errors + reach * before.part_errors
+    return replace(last, rates=np.maximum(rates, 0), part_errors=errors)

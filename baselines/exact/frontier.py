@@ -10,10 +10,10 @@ from qenv.arrays import Floats
 from qenv.baselines.exact.chain import Chains
 from qenv.baselines.exact.error_bounds import estimate_from
 from qenv.baselines.exact.lattice import Levels
+from qenv.baselines.exact.occupation import OccupationMeasure
 from qenv.baselines.exact.optimum import chains_to_optimise, known_optimum
 from qenv.baselines.exact.policy_evaluation import why_unstable
 from qenv.baselines.exact.policy_iteration import Optimiser, TruncatedOptimum
-from qenv.baselines.exact.regenerative import Occupation
 from qenv.baselines.exact.truncation import grow
 from qenv.baselines.scoring.result import Score, flatten
 from qenv.errors import InputError, NotApplicableError, TooLargeError
@@ -107,9 +107,9 @@ class _Sweep:
 
     def _by_iteration(self, ratio: float) -> _Point:
         chains, optimiser = self.chains, self.optimiser
-        history: list[Occupation] = []
+        history: list[OccupationMeasure] = []
 
-        def analyse(levels: Levels) -> Occupation:
+        def analyse(levels: Levels) -> OccupationMeasure:
             history.append(
                 optimiser.optimise(chains.build(levels), np.array([1, ratio])).occupation
             )

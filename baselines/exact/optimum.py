@@ -12,8 +12,8 @@ from qenv.baselines.exact.chain import Chains, chains_for
 from qenv.baselines.exact.constrained import Infeasible, optimise_within
 from qenv.baselines.exact.error_bounds import Estimate
 from qenv.baselines.exact.lattice import Levels
+from qenv.baselines.exact.occupation import OccupationMeasure
 from qenv.baselines.exact.policy_iteration import Optimiser
-from qenv.baselines.exact.regenerative import Occupation
 from qenv.baselines.exact.table import OptimalPolicy
 from qenv.baselines.exact.truncation import settle
 from qenv.baselines.policies.base import Policy
@@ -119,7 +119,7 @@ def search(optimiser: Optimiser) -> Estimate:
     """Run policy iteration on growing truncations. The policy is left as `optimiser.last`."""
     chains, weights = optimiser.chains, optimiser.chains.model.cost_weights
 
-    def analyse(levels: Levels) -> Occupation:
+    def analyse(levels: Levels) -> OccupationMeasure:
         return optimiser.optimise(chains.build(levels), weights).occupation
 
     # Every gap is measured against the optimum, so it gets a margin where that is cheap.

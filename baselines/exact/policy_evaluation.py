@@ -5,7 +5,8 @@ import numpy as np
 from qenv.baselines.exact.chain import Chains, chains_for
 from qenv.baselines.exact.error_bounds import Estimate
 from qenv.baselines.exact.lattice import Levels
-from qenv.baselines.exact.regenerative import Occupation, PolicyCycles
+from qenv.baselines.exact.occupation import OccupationMeasure
+from qenv.baselines.exact.regenerative import PolicyCycles
 from qenv.baselines.exact.stability import Unstable, probe
 from qenv.baselines.exact.truncation import settle
 from qenv.baselines.policies.base import Policy
@@ -55,7 +56,7 @@ def estimate_policy(chains: Chains, policy: Policy) -> Estimate:
     """Return the long-run behaviour of `policy`, or raise `Unstable` or `Undecided`."""
     policy_cycles = PolicyCycles(chains, policy)
 
-    def analyse(levels: Levels) -> Occupation:
+    def analyse(levels: Levels) -> OccupationMeasure:
         return policy_cycles.on(levels).occupation()
 
     if reason := why_unstable(chains):

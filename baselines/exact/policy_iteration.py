@@ -7,7 +7,8 @@ Bellman's equation, until nothing changes:
 """
 
 import math
-from dataclasses import dataclass
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,10 +16,16 @@ from qenv.arrays import Array, Floats, Ints
 from qenv.baselines.exact.chain import Chain, Chains
 from qenv.baselines.exact.equations import Equations, Swept
 from qenv.baselines.exact.linear import SlowMixingError
+from qenv.baselines.exact.occupation import (
+    ROUNDING,
+    OccupationMeasure,
+    PrecisionError,
+    relative_error,
+    require_precision,
+)
 from qenv.baselines.exact.policy_chain import PolicyChain
 from qenv.baselines.exact.regenerative import (
     Cycles,
-    Occupation,
     carry_over,
     cut_into_cycles,
     same_state,
@@ -63,7 +70,7 @@ class TruncatedOptimum:
     actions: Ints
     regeneration_state: int
     values: Values
-    occupation: Occupation
+    occupation: OccupationMeasure
 
     @property
     def chain(self) -> Chain:
@@ -72,6 +79,10 @@ class TruncatedOptimum:
     @property
     def probabilities(self) -> Floats:
         return _as_probabilities(self.chain, self.actions)
+
+    @property
+    def relative_gap(self) -> float:
+        return relative_error(self.occupation.optimality_gap, self.values.gain)
 
 
 class Optimiser:
@@ -83,11 +94,27 @@ class Optimiser:
     def __init__(self, chains: Chains) -> None:
         self.chains, self.budget = chains, _BUDGET
         self.last: TruncatedOptimum | None = None
+        self._prefers_elimination = False
 
     def optimise(self, chain: Chain, weights: Floats) -> TruncatedOptimum:
-        """Return the policy that minimises the parts of the cost under `weights`."""
+        """Return the policy that minimises the parts of the cost under `weights`.
+
+        Raises `PrecisionError` if it cannot be shown to.
+        """
         if self.last is None:
             self.chains.require_room(self.chains.least_levels)
+        best, direct = None, chain.for_elimination()
+        if not (direct and self._prefers_elimination):
+            with suppress(SlowMixingError, PrecisionError) if direct else nullcontext():
+                best = self._iterate(chain, weights)
+        if direct and not (best and best.relative_gap <= self.chains.tolerance / 4):
+            best, self._prefers_elimination = self._iterate(direct, weights), True
+        assert best is not None
+        require_precision(best.relative_gap)
+        self.last = best
+        return best
+
+    def _iterate(self, chain: Chain, weights: Floats) -> TruncatedOptimum:
         costs, sweeps = step_costs(self.chains, chain, weights), Swept.suits(chain)
         actions, state = self._starting_point(chain)
         values, shares = self._guesses(chain)
@@ -107,8 +134,9 @@ class Optimiser:
                 sweeps = False
                 continue
             if better is None:
-                self.last = TruncatedOptimum(actions, state, values, cycles.occupation())
-                return self.last
+                found = cycles.occupation()
+                found = replace(found, optimality_gap=_optimality_gap(found, values, costs))
+                return TruncatedOptimum(actions, state, values, found)
             actions, shares = better, cycles.best_guess
         raise TooLargeError(f"policy iteration did not settle in {_MAX_ROUNDS} rounds")
 
@@ -194,6 +222,22 @@ def _evaluate(equations: Equations, costs: Floats, last: Values | None, reductio
         # An iterative solve spreads its error evenly, and does not follow each state's scale.
         scale = abs(relative) + abs(relative).mean()
     return Values(gain, relative, 10 * equations.precision * scale)
+
+
+def _optimality_gap(found: OccupationMeasure, values: Values, costs: Floats) -> float:
+    """Return what a better policy could save, from the residual of Bellman's equation.
+
+    For any g and h, the optimum is at least g plus a time average of each state's least residual
+    per unit time. That holds however badly h was found, and counts savings too small to act on:
+    where one class is a million times as fast, a step saves a millionth as much on the others.
+    The average is taken under the policy found, in place of the unknown best one.
+    """
+    chain, relative = found.chain, values.relative
+    rounding = ROUNDING * (np.abs(relative) + chain.look_ahead(np.abs(relative)))
+    residuals = (values.of_steps(chain, costs) - relative - rounding) / chain.durations
+    time_shares = np.sum(found.rates * chain.durations, axis=0)
+    disagreement = abs(np.vdot(found.rates, costs) - values.gain)
+    return float(disagreement + time_shares @ np.abs(residuals.min(axis=0)))
 
 
 def _look_further(chain: Chain, net_costs: Floats, steps: Floats) -> Floats:

@@ -11,8 +11,8 @@ A cycle that crosses the boundary starts again where it began. So a policy that 
 a flow over the boundary, never as a queue held at its cap.
 """
 
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -22,11 +22,16 @@ from qenv.baselines.exact.chain import Chain, Chains
 from qenv.baselines.exact.equations import Equations, Factored, Swept
 from qenv.baselines.exact.lattice import Levels
 from qenv.baselines.exact.linear import SlowMixingError
+from qenv.baselines.exact.occupation import (
+    ROUNDING,
+    OccupationMeasure,
+    PrecisionError,
+    require_precision,
+)
 from qenv.baselines.exact.policy_chain import PolicyChain
 from qenv.baselines.exact.table import StateIndex
 from qenv.baselines.formulas.markov import stationary_distribution
 from qenv.baselines.policies.base import Policy
-from qenv.errors import TooLargeError
 
 _MAX_REGENERATION_STATES = 5
 _RARE = 50
@@ -36,25 +41,11 @@ _DEEP, _SEEMINGLY_DEEP = 1e6, 300
 has fewer digits to spare, and an inexact preconditioner can make the set seem far shallower."""
 _SHORT_CYCLE = 1e5
 """Sweeps are precise enough to weigh any set that is left within this many steps."""
+_WANTED_ERROR = 1e-5
+"""The relative numerical error above which an iterative solution is worth finding again."""
+_FINEST = 1e-14
+"""The least relative residual that GMRES is asked for."""
 _SMALLEST, _FLOOR = 1e-280, 1e-305
-
-
-@dataclass(frozen=True, eq=False)
-class Occupation:
-    """The occupation measure: how often per unit time each action is taken in each state."""
-
-    chain: Chain
-    rates: Floats
-    has_metastable_sets: bool = False
-
-    @cached_property
-    def parts(self) -> Floats:
-        return np.tensordot(self.rates, self.chain.accruals, 2)
-
-    @cached_property
-    def exit_rates(self) -> Floats:
-        """The flow over each boundary of the truncation."""
-        return np.tensordot(self.rates, self.chain.exits, 2)
 
 
 class Cycles:
@@ -93,10 +84,49 @@ class Cycles:
         """The `shares` if they have been found, and otherwise the guess at them."""
         return self.__dict__.get("shares", self._guess)
 
-    def occupation(self) -> Occupation:
-        rates = self.markov.probabilities * self.shares
+    def occupation(self) -> OccupationMeasure:
+        """Return the policy's occupation measure, or raise `PrecisionError`."""
+        found = None
+        chain = self.chain.for_elimination()
+        with suppress(SlowMixingError, PrecisionError) if chain else nullcontext():
+            found = self._refined()
+        if chain and not (found and found.imprecision <= _WANTED_ERROR):
+            markov = PolicyChain(chain, self.markov.probabilities)
+            state = self.regeneration_states[0]
+            found = cut_into_cycles(markov, state if state in markov.states else 0)._refined()
+        assert found is not None
+        require_precision(found.imprecision)
+        return found
+
+    def _refined(self) -> OccupationMeasure:
+        """Iterate on for as many more digits as the check finds missing."""
+        equations, (state, *others) = self.equations, self.regeneration_states
+        found = self._measure(self.shares)
+        if found.imprecision <= _WANTED_ERROR or equations.is_direct or others:
+            return found
+        precision = max(0.3 * equations.precision * _WANTED_ERROR / found.imprecision, _FINEST)
+        with suppress(SlowMixingError):  # The first answer then stands, with its larger error.
+            return self._measure(equations.shares_of_steps(state, self.shares, precision))
+        return found
+
+    def _measure(self, shares: Floats) -> OccupationMeasure:
+        rates = self.markov.probabilities * shares
         rates /= np.vdot(rates, self.chain.durations)
-        return Occupation(self.chain, rates, len(self.regeneration_states) > 1)
+        found = OccupationMeasure(self.chain, rates, len(self.regeneration_states) > 1)
+        return replace(found, part_errors=self._part_errors(found))
+
+    def _part_errors(self, found: OccupationMeasure) -> Floats:
+        """Bound each part's error by what the residual of the balance equations could accrue.
+
+        Flow that appears or vanishes at a state is followed until its cycle ends. So a residual
+        that is tiny for one step counts in full where a slow class takes very many steps to move.
+        """
+        markov, flows = self.markov, found.rates.sum(axis=0)
+        residuals = np.abs(flows - markov.carry(flows)) + ROUNDING * flows
+        residuals[self.regeneration_states] = 0
+        misplaced = np.abs(self.equations.solve_roughly(residuals, "T"))
+        time = misplaced @ markov.per_step(self.chain.durations)
+        return misplaced @ markov.per_step(self.chain.accruals) + time * found.parts
 
     def rough_lengths(self) -> Floats:
         """Return roughly the count of the steps from each state to its cycle's end."""
@@ -120,7 +150,9 @@ class Cycles:
             varied = passages.copy()
             varied[entry] = noise
             if np.abs(stationary_distribution(varied) - shares).max() > 1e-6:
-                raise TooLargeError("the policy moves between its regions too rarely to weigh them")
+                raise PrecisionError(
+                    "the policy moves between its regions too rarely to weigh them"
+                )
         return shares
 
 
@@ -146,7 +178,10 @@ def cut_into_cycles(
         states = [busiest] if single else [*cycles.regeneration_states, busiest]
         cycles = Cycles(Factored(markov, states), guess)
     if not single and cycles.rough_lengths().max() > 1e12:
-        raise TooLargeError("the policy has too many regions that it almost never leaves")
+        raise PrecisionError(
+            "the policy has too many regions that it almost never leaves, or the rates are too"
+            " far apart"
+        )
     return cycles
 
 

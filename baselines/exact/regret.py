@@ -7,10 +7,10 @@ import numpy as np
 
 from qenv.arrays import Floats, Ints
 from qenv.baselines.exact.chain import chains_for
+from qenv.baselines.exact.occupation import OccupationMeasure
 from qenv.baselines.exact.optimum import search, solve
 from qenv.baselines.exact.policy_evaluation import Undecided
 from qenv.baselines.exact.policy_iteration import Optimiser, step_costs
-from qenv.baselines.exact.regenerative import Occupation
 from qenv.baselines.exact.stability import Unstable
 from qenv.baselines.exact.table import StateIndex
 from qenv.baselines.exact.visits import occupy, visited_states
@@ -102,8 +102,8 @@ def regret(model: Model, policy: Policy) -> Regret:
 
 
 def _disadvantages_by_iteration(
-    model: Model, equipped: Model, occupation: Occupation
-) -> tuple[Occupation, Floats]:
+    model: Model, equipped: Model, occupation: OccupationMeasure
+) -> tuple[OccupationMeasure, Floats]:
     """Return the occupation and each step's disadvantage, on a truncation that suits the optimum.
 
     An action that the policy adds to the menu can beat the optimum, and then has a negative one.
@@ -121,4 +121,4 @@ def _disadvantages_by_iteration(
     losses[np.abs(losses) <= best.values.resolution] = 0
     rates = np.zeros_like(losses)
     rates[:, StateIndex(chain.observations).find(occupation.chain.observations)] = occupation.rates
-    return Occupation(chain, rates), losses
+    return OccupationMeasure(chain, rates), losses

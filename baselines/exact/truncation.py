@@ -1,7 +1,6 @@
 """Growing the truncation until its boundary no longer matters."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 
 import numpy as np
 
@@ -10,11 +9,10 @@ from qenv.baselines.exact.chain import Chain, Chains
 from qenv.baselines.exact.equations import TooLargeToEliminate
 from qenv.baselines.exact.error_bounds import Estimate, estimate_from
 from qenv.baselines.exact.lattice import Levels
-from qenv.baselines.exact.regenerative import Occupation, same_state
+from qenv.baselines.exact.occupation import WORST_ERROR, OccupationMeasure, PrecisionError
+from qenv.baselines.exact.regenerative import same_state
 from qenv.errors import TooLargeError
 
-WORST_ERROR = 1e-3
-"""The relative error above which a result at the size limit is withheld."""
 _LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
 _MOST_SIZE_GROWTH = 5.0
 """Extrapolation needs truncations of like size to compare."""
@@ -22,24 +20,32 @@ _SMALL_CHAIN = 35_000
 _MOST_RESHAPING = 8.0
 """The most that a boundary moves out while others move in."""
 
-Analyse = Callable[[Levels], Occupation]
+Analyse = Callable[[Levels], OccupationMeasure]
 
 
 def settle(
-    chains: Chains, analyse: Analyse, known: Sequence[Occupation] = (), *, spare: bool = False
+    chains: Chains,
+    analyse: Analyse,
+    known: Sequence[OccupationMeasure] = (),
+    *,
+    spare: bool = False,
 ) -> Estimate:
     """Analyse growing truncations until the error is within the tolerance of `chains`.
 
     `known` holds truncations that are already analysed, the last of which may be of any shape.
     With `spare`, a small truncation is grown once more than it needs.
-    Raises `TooLargeError` if the size limit comes while the error is still large.
+    Raises `TooLargeError` if the size limit comes while the error is still large. A smaller
+    truncation never stands in after a `PrecisionError`: it may lack the states that caused it.
     """
     history = list(known) or [analyse(chains.first_levels)]
     estimate = estimate_from(chains, history)
     if len(known) > 1 and estimate.relative_error > chains.tolerance:
-        with suppress(TooLargeError):
+        try:
             history[-1] = _reshape(chains, analyse, estimate, history[-2].chain.levels)
-            estimate = estimate_from(chains, history)
+        except TooLargeError as error:
+            if isinstance(error, PrecisionError):
+                raise
+        estimate = estimate_from(chains, history)
     spare &= not chains.extrapolates
     while True:
         if len(history) > 1 and estimate.relative_error <= chains.tolerance:
@@ -48,15 +54,16 @@ def settle(
             spare = False
         try:
             history.append(grow(chains, analyse, estimate))
-        except TooLargeError:
-            if len(history) < 2 or estimate.relative_error > WORST_ERROR:
+        except TooLargeError as error:
+            is_good = len(history) > 1 and estimate.relative_error <= WORST_ERROR
+            if not is_good or isinstance(error, PrecisionError):
                 raise
             break
         estimate = estimate_from(chains, history)
     return estimate
 
 
-def grow(chains: Chains, analyse: Analyse, last: Estimate) -> Occupation:
+def grow(chains: Chains, analyse: Analyse, last: Estimate) -> OccupationMeasure:
     """Analyse a truncation that is wider where the last overflows, within the size limit."""
     levels = np.array(last.occupation.chain.levels)
     most = _MOST_GROWTH
@@ -79,7 +86,7 @@ def grow(chains: Chains, analyse: Analyse, last: Estimate) -> Occupation:
             raise refusal
 
 
-def _reshape(chains: Chains, analyse: Analyse, last: Estimate, least: Levels) -> Occupation:
+def _reshape(chains: Chains, analyse: Analyse, last: Estimate, least: Levels) -> OccupationMeasure:
     """Move in the boundaries that the policy stays far from, and spend the room on the others."""
     occupation, chain = last.occupation, last.occupation.chain
     rates, levels = occupation.rates.sum(axis=0), np.array(chain.levels)

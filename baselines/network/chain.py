@@ -126,6 +126,7 @@ class NetworkChains(Chains):
             excursion=self._excursion(lattice),
             grid=cells if model.class_count > 2 else None,
             measure=partial(self._measure, assignments, cells),
+            least_parts=1.0 * (model.throughputs == 0),
         )
 
     def _assign(self, actions: Ints, counts: Array) -> Array:
@@ -186,8 +187,8 @@ class NetworkChains(Chains):
             ]
         )
         averages = model.averages_from_parts(time_shares.sum(axis=0) @ cells)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            waits = np.maximum(averages.jobs - shares.sum(axis=0), 0) / model.throughputs
+        flows = np.where(model.throughputs > 0, model.throughputs, np.nan)
+        waits = np.maximum(averages.jobs - shares.sum(axis=0), 0) / flows
         return model.metrics(averages._replace(waits=waits, utilisations=shares.sum(axis=1)))
 
     def _excursion(self, lattice: Lattice) -> Floats:
@@ -196,7 +197,7 @@ class NetworkChains(Chains):
         needs = can_serve / self._rates.sum(axis=0)
         work = (mean_visits(self.model.routing_matrix) @ needs.T).max()
         jobs = lattice.work.max() + 1
-        return np.full(self.model.class_count, jobs**2 * work / self._spare)
+        return (self.model.throughputs > 0) * jobs**2 * work / self._spare
 
     def _lattice(self, levels: Levels) -> Lattice:
         if math.prod(level + 2 for level in levels[:-1]) > 2**62:

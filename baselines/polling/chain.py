@@ -9,8 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from qenv.arrays import Array, Floats, Ints
-from qenv.baselines.exact.chain import Chain, Chains, require_counts_only
-from qenv.baselines.exact.equations import MOST_ELIMINATED
+from qenv.baselines.exact.chain import MOST_ELIMINATED, Chain, Chains, require_counts_only
 from qenv.baselines.exact.lattice import (
     Activities,
     Activity,

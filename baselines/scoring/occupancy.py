@@ -8,7 +8,7 @@ import gymnasium
 import numpy as np
 
 from qenv.arrays import Array, Floats, Ints
-from qenv.baselines.exact.visits import visits
+from qenv.baselines.exact.visits import time_in_states
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.decisions import Decisions, decide, sees_only_counts
 from qenv.baselines.policies.global_state import seeded_globals
@@ -41,13 +41,13 @@ def find_occupancy(model: Model, policy: Policy, seed: int = 0) -> Occupancy:
     model = policy.equip(model)
     is_exact = has_small_chain(model) and reads_only_counts(model, policy)
     try:
-        found = visits(model, policy) if is_exact else None
+        found = time_in_states(model, policy) if is_exact else None
     except (NotApplicableError, TooLargeError):
         found = None
     if found is None:
         return _sample(model, policy, seed)
-    shares = action_shares(model, policy, found.observations)
-    return Occupancy(found.observations, found.time_shares, shares, is_sampled=False)
+    counts, time_shares = found
+    return Occupancy(counts, time_shares, action_shares(model, policy, counts), is_sampled=False)
 
 
 def has_small_chain(model: Model) -> bool:
@@ -140,7 +140,7 @@ def fallback_share(
     model: Model, policy: Policy, score: Score, trace: Trace | None = None
 ) -> float | None:
     """Return the share of time for which a policy's fallback rule acts; None unless stable."""
-    if not isinstance(guard := getattr(policy, "guard", None), Fallback):
+    if not isinstance(fallback := getattr(policy, "guard", None), Fallback):
         return 0.0
     if not score.stable:
         return None
@@ -149,5 +149,5 @@ def fallback_share(
         occupancy = find_occupancy(model, policy, seed)
     else:
         occupancy = occupancy_on_trace(model, policy, trace, seed)
-    is_fallback = guard.applies(model, pad_counts(model, occupancy.counts))
+    is_fallback = fallback.applies(model, pad_counts(model, occupancy.counts))
     return min(float(occupancy.time_shares[is_fallback].sum()), 1.0)

@@ -4,7 +4,7 @@ import pytest
 from qenv import load_scenario
 from qenv.baselines import evaluate, make_policy, solve
 from qenv.baselines.exact.regret import regret
-from qenv.baselines.exact.visits import visits
+from qenv.baselines.exact.visits import time_in_states
 from qenv.errors import NotApplicableError
 
 
@@ -59,24 +59,22 @@ def test_tied_classes_are_all_optimal():
 
 def test_visits_of_a_plain_queue():
     model = load_scenario("eager-calls")
-    seen = visits(model, make_policy(model, "static", action=0))
-    assert seen.observations[:10].tolist() == [[jobs, 0] for jobs in range(10)]
-    shares = 0.5 ** np.arange(1, 11)
-    assert seen.time_shares[:10] == pytest.approx(shares)
-    assert seen.decision_rates[:10] == pytest.approx(shares * [4, *[12] * 9])
+    counts, time_shares = time_in_states(model, make_policy(model, "static", action=0))
+    assert counts[:10].tolist() == [[jobs, 0] for jobs in range(10)]
+    assert time_shares[:10] == pytest.approx(0.5 ** np.arange(1, 11))
 
 
 @pytest.mark.parametrize(("preemptive", "decisions"), [(False, 0.8), (True, 0.8 * 1.8)])
 def test_an_empty_multiclass_queue_takes_time_but_no_decision(preemptive, decisions):
     model = load_scenario("multiclass-two", preemptive=preemptive)
-    seen = visits(model, make_policy(model, "c-mu"))
-    assert seen.time_shares[0] == pytest.approx(0.2, rel=1e-3)
-    assert seen.decision_rates.sum() == pytest.approx(decisions, rel=1e-3)
+    policy = make_policy(model, "c-mu")
+    assert time_in_states(model, policy)[1][0] == pytest.approx(0.2, rel=1e-3)
+    assert regret(model, policy).decision_rates.sum() == pytest.approx(decisions, rel=1e-3)
 
 
 def test_an_unstable_policy_has_neither():
     model = load_scenario("polling-even")
     policy = make_policy(model, "priority")
-    assert visits(model, policy) is None
+    assert time_in_states(model, policy) is None
     with pytest.raises(NotApplicableError, match="stable"):
         regret(model, policy)
