@@ -54,7 +54,11 @@ def read_jobs(table: Table, model: Model | None, given: ReadOptions, doubt: str 
     )
     waits = _logged_waits(reader)
     order, checks = np.argsort(times, kind="stable"), RowChecks(table, rows, times, sizes)
-    warnings = [*reader.warnings, checks.check_repeats(order, dialect.job_id)]
+    warnings = [
+        *reader.warnings,
+        checks.check_totals(),
+        checks.check_repeats(order, dialect.job_id),
+    ]
     if model is not None:
         warnings.append(dialect.check_against(model, found.classes))
     if reader.counts_from_zero:

@@ -75,6 +75,16 @@ class RowChecks(NamedTuple):
             raise InputError(f"{problem}; to take the times as they are, pass --time-unit seconds")
         return problem
 
+    def check_totals(self) -> str | None:
+        """Return a warning if the last row may be a spreadsheet's row of sums."""
+        others = self.sizes[:-1]
+        if np.count_nonzero(others) < 3 or not np.isclose(others.sum(), self.sizes[-1], 1e-4, 0):
+            return None
+        return (
+            f"the size on {self._place(-1)} is the sum of all the others, and counts as a job; if"
+            " this is a row of totals, delete it"
+        )
+
     def check_repeats(self, order: Ints, job_id: int | None) -> str | None:
         """Return a warning if jobs seem to have several rows. `order` sorts the rows by time."""
         is_tied = np.diff(self.times[order]) == 0

@@ -155,8 +155,9 @@ class TextTable:
     def _refuse_swallowed_jobs(self, batch: _Batch, lines: Ints, valued: Sequence[int]) -> None:
         """Two stray quotes make one cell of all the rows between them."""
         for row, line in zip(batch, lines, strict=True):
-            whole = self.separator.join(row)
-            for inner in (part for text in (*row, whole) for part in text.split("\n")[1:]):
+            inside = [part for cell in row for part in cell.split("\n")[1:]]
+            first, *later = self.separator.join(row).split("\n")
+            for inner in inside + (later if later and self._reads_as_job(first, valued) else []):
                 if self._reads_as_job(inner, valued):
                     raise _QuoteError(f"line {line}: an open quote takes in the job {quote(inner)}")
 

@@ -54,6 +54,8 @@ def common_unit(
     time: Quantity, size: Quantity, scale: float | None, notes: list[str], warnings: list[str]
 ) -> str | None:
     """Return the log's unit if it is known, and refuse times and sizes in two different ones."""
+    if time.named and time.named == size.named and {time.given, size.given} == {"seconds", None}:
+        return time.named  # A unit of seconds takes a column as it is, so the two still agree.
     for each, other in ((time, size), (size, time)):
         stated = each.given or each.named
         if each.named not in (None, stated):

@@ -52,6 +52,7 @@ def test_a_unit_is_a_whole_word_of_a_name(unit, names):
         ("t_hours,work_ms", {}, "pass --time-unit hours --size-unit ms,"),
         ("t_ms,work_ms", {"time_unit": "ms"}, "pass --size-unit ms,"),
         ("t_min,work_min", {}, ("minutes", None)),
+        ("t_min,work_min", {"time_unit": "seconds"}, ("minutes", None)),
         ("t,work_min", {}, ("minutes", "the times are taken as minutes")),
         ("t_ms,work", {}, ("ms", "the sizes are taken as ms")),
         ("t_ms,work_s", {"size_scale": 1000}, ("ms", None)),
@@ -122,6 +123,12 @@ def test_exports_that_overlap_and_sizes_that_grow_with_each_update_are_warned_of
     assert "delete the copies" in warning
     updates = pd.concat([frame, frame.assign(size=frame["size"] + 1)]).sort_values("job")
     assert "200 of 400 rows repeat the time and job" in read_trace(updates).warnings[0]
+
+
+def test_a_row_of_totals_that_reads_as_a_job_is_warned_of(read):
+    log = 'class,time,size\n"two\nlines",1,0.5\na,2,1.25\na,4,3\n'
+    assert (len(read(log, None)), read(log, None).warnings) == (3, ())
+    assert "line 6 is the sum of all" in read(log + "Summe,7,4.75", None).warnings[0]
 
 
 @pytest.mark.parametrize("seed", range(5))
