@@ -25,7 +25,7 @@ from qenv.traces.resemblance import (
     FirstComeWaits,
     first_come_waits,
     logged_waits,
-    queued_jobs,
+    plain_pool_size,
     remarks_on,
 )
 from qenv.traces.shape_fitting import fit_shape, rounded
@@ -60,7 +60,8 @@ class Fit:
     """What was read: the jobs of each class, the span, the unit, the load and the first rows."""
     staffing: tuple[Staffing, ...] = ()
     """First-come replays at a few numbers of `servers`, each with its `mean_wait`, `service_level`
-    and `wait_percentiles`, and the service levels that it is the `fewest_for`."""
+    and `wait_percentiles`, and the service levels that it is the `fewest_for`. There are none
+    unless the model is a pool without losses or switch times."""
     logged_waits: Staffing | None = None
     """The same figures for the waits that the log gives, if it does."""
     within: float = 0.0
@@ -118,12 +119,11 @@ def fit_scenario(
         fit = _fit(log, base or _own_base(log, servers), base is not None, cycle)
     except InputError as error:
         raise InputError(f"{log.source}: {error}") from None
-    (times, sizes), pool = queued_jobs(log, fit.model), fit.model.pool_size
-    logged = logged_waits(log, fit.model)
+    pool, logged = plain_pool_size(fit.model), logged_waits(log, fit.model)
     return replace(
         fit,
         reading=summarise(log, fit.model),
-        staffing=Replays(times, sizes, within).advice(pool) if pool and len(times) else (),
+        staffing=Replays(log.times, log.sizes, within).advice(pool) if pool else (),
         logged_waits=None if logged is None else describe_waits(logged, within),
         within=float(within),
     )

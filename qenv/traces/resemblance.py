@@ -126,6 +126,12 @@ def first_come_waits(trace: Trace, model: Model) -> FirstComeWaits | None:
     )
 
 
+def plain_pool_size(model: Model) -> int | None:
+    """Return the servers, if a first-come replay is true to the model: no losses or switches."""
+    is_plain = len(model.queued_classes) == model.class_count and not model.other_means
+    return model.pool_size if is_plain else None
+
+
 def logged_waits(trace: Trace, model: Model) -> Floats | None:
     """Return the waits that the log gives for jobs that queue, if it gives any."""
     if trace.waits is None:
@@ -140,7 +146,7 @@ def _check_logged_waits(trace: Trace, model: Model) -> tuple[list[str], list[str
         return [], []
     logged = float(waits.mean())
     note = f"the logged mean wait is {figure(logged)}"
-    if (servers := model.pool_size) is None:
+    if (servers := plain_pool_size(model)) is None:
         return [note], []
     times, sizes = queued_jobs(trace, model)
     replays = Replays(times, sizes)
@@ -151,7 +157,7 @@ def _check_logged_waits(trace: Trace, model: Model) -> tuple[list[str], list[str
     if logged > replayed:
         cause = "fewer servers were on duty at times, or a job took several or had to wait anyway"
     else:
-        cause = "there were more servers, or short jobs went first, or the sizes include the wait"
+        cause = "there were more servers, jobs were lost or reordered, or sizes include the wait"
     hint = f" (the nearest is {figure(nearest.mean_wait)}, at {servers_text(nearest.servers or 1)})"
     return [], [
         f"{note}, so a replay is not what happened{hint * (nearest.servers != servers)}; perhaps"

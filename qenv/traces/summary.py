@@ -73,7 +73,8 @@ def describe_staffing(rows: Sequence[Staffing], within: float, unit: str | None)
         ]
         for row in rows
     )
-    title = f"Waits{f' in {unit}' * bool(unit)}, with the log replayed first come, first served:"
+    how = ", with the log replayed first come, first served" * bool(rows[0].servers)
+    title = f"Waits{f' in {unit}' * bool(unit)}{how}:"
     return "\n".join([title, *_table(header, cells)])
 
 

@@ -102,6 +102,14 @@ def test_a_replay_far_from_the_logged_wait_is_warned_of():
     assert any("logged mean wait is 135, against 135" in note for note in narrow.notes)
 
 
+@pytest.mark.parametrize("base", ["polling-even", "eager-calls"])
+def test_a_system_that_is_no_plain_pool_is_not_judged_by_first_come_replays(read, base):
+    fit = fit_scenario(read("time,size,wait\n0,1,50\n9,1,70", base), base)
+    assert (fit.staffing, fit.logged_waits.mean_wait) == ((), 60)
+    assert "the logged mean wait is 60" in fit.notes
+    assert "replayed" not in fit.summary()
+
+
 def test_advice_comes_from_replays_and_not_from_the_load():
     long_jobs = fit_scenario(LOGS / "misread/long_jobs.csv")
     assert "no job waits with 4 servers" in long_jobs.warnings[0]
