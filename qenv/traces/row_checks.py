@@ -29,7 +29,7 @@ class RowChecks(NamedTuple):
     sizes: Floats
 
     def check_order(self, name: str, label: int | None, may_refuse: bool) -> str | None:
-        """Return a warning if the numbers in the column `name` do not run as one clock does."""
+        """Return a warning if the times in the column `name` do not run as one clock does."""
         steps = np.diff(self.times)
         if np.count_nonzero(steps) < _FEWEST_ROWS - 1:
             return None

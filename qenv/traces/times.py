@@ -69,7 +69,7 @@ class TimeReader:
     unit: str | None = None
     clock: LocalClock | None = None
     counts_from_zero: bool = False
-    """Whether the times are numbers on a clock of the log's own, which could restart."""
+    """Whether the times have no dates, but are on a clock of the log's own, which could restart."""
     _numeric_columns: list[Column] = field(default_factory=list)
 
     def read(self) -> tuple[Floats, Floats]:
@@ -188,6 +188,7 @@ class TimeReader:
             if unit is None:
                 misreadings.refuse_dates_without_times(column, nanoseconds, halves)
         else:
+            self.counts_from_zero = True
             if unit != "seconds":
                 misreadings.refuse_days_laid_over(column, nanoseconds, halves)
             if unit is None and time.read.is_pair.any():

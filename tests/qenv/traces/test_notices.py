@@ -105,6 +105,8 @@ def test_gaps_taken_for_times_are_warned_of():
     for seed in range(10):
         gaps = np.random.default_rng(seed).pareto(1.5, 100).round(1)
         assert "may be gaps" in read_trace(jobs_frame(100).assign(time=gaps)).warnings[-1]
+    as_durations = jobs_frame(100).assign(time=pd.to_timedelta(gaps, unit="s"))
+    assert "may be gaps" in read_trace(as_durations).warnings[-1]
 
 
 def test_a_row_for_each_update_is_warned_of():
