@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3 import DQN
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
@@ -24,16 +25,19 @@ class _DuelingPolicy(DQNPolicy):
 class _VectorDQN(DQN):
     """Tosses a coin for each env. The library tosses one for all, and samples them one by one."""
 
-    def _sample_action(
-        self, learning_starts: int, action_noise: Any = None, n_envs: int = 1
-    ) -> tuple[Array, Array]:
-        observations: Any = self._last_obs
-        with torch.no_grad():
-            values = self.q_net(torch.from_numpy(observations))
-        explores = torch.rand(n_envs) < self.exploration_rate
-        at_random = torch.randint(values.shape[1], (n_envs,))
-        actions = torch.where(explores, at_random, values.argmax(dim=1)).numpy()
-        return actions, actions
+    def predict(  # type: ignore[override]
+        self,
+        observation: Array,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Array, Any]:
+        actions, state = self.policy.predict(observation, state, episode_start)
+        if deterministic:
+            return actions, state
+        explores = torch.rand(actions.shape) < self.exploration_rate
+        at_random = torch.randint(self.action_space.n, actions.shape)  # type: ignore[attr-defined]
+        return np.where(explores.numpy(), at_random.numpy(), actions), state
 
 
 def _copy_actor(policy: Any) -> Network:

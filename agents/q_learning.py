@@ -1,17 +1,19 @@
 """The `q-learning` agent: a table of relative action values, for the cost per unit time."""
 
 import math
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
 from qenv.agents.agent import Agent
 from qenv.agents.common.approximators import Table
+from qenv.agents.common.budget import StepBudget
 from qenv.agents.common.checkpoints import Checkpoints
 from qenv.agents.common.checks import final_check
-from qenv.agents.common.pilot import Scales, measure_scales
-from qenv.agents.common.rollouts import draw_seed
+from qenv.agents.common.estimates import Estimates
+from qenv.agents.common.pilot import run_pilot
+from qenv.agents.common.rollouts import Steps, draw_seed
 from qenv.agents.common.training_env import (
     TrainingEnv,
     affordable_steps,
@@ -42,32 +44,21 @@ class _Settings(Value):
     n_envs: Annotated[Count, Field(ge=1)] | None = None
 
 
-class _Steps(NamedTuple):
-    """One step of every env. States are rows of the table."""
-
-    states: Ints
-    actions: Ints
-    overridden: Array
-    rewards: Floats
-    durations: Floats
-    reached: Ints
-
-
 class _Learner:
     """Differential Q-learning for a semi-Markov decision process (SMDP).
 
     The TD error is `reward + average cost * duration + best next value - value`.
     """
 
-    def __init__(self, model: Model, scales: Scales) -> None:
+    def __init__(self, model: Model, estimates: Estimates) -> None:
         action_count = len(model.action_names)
-        self.shape = _fit_table(model, scales.levels, MAX_ENTRIES // action_count)
+        self.shape = _fit_table(model, estimates.levels, MAX_ENTRIES // action_count)
         self.values = np.zeros((math.prod(self.shape), action_count))
         self._visits = np.zeros_like(self.values)
-        self._average_cost = scales.average_cost
+        self._average_cost = estimates.average_cost
         states = np.indices(self.shape, np.int32).reshape(len(self.shape), -1).T
         # Errors are noisy at long queues, so those say little about the average cost.
-        self._trust = scales.size(states) ** -2
+        self._trust = estimates.size(states) ** -2
 
     def locate(self, observations: Array) -> Ints:
         """Return each observation's row of the table. Counts beyond it use its boundary."""
@@ -80,9 +71,10 @@ class _Learner:
         _choose(self.values, states, generator.random(len(states)), exploration, actions)
         return actions
 
-    def learn(self, steps: _Steps, learning_rate: float) -> None:
+    def learn(self, steps: Steps, overridden: Array, learning_rate: float) -> None:
+        """Learn from one step of every env, whose observations are rows of the table."""
         tables = self.values, self._visits, self._trust
-        error, time = _learn(*tables, steps, self._average_cost, learning_rate)
+        error, time = _learn(*tables, steps, overridden, self._average_cost, learning_rate)
         if time:
             self._average_cost -= _RATE_STEP * learning_rate * error / time
 
@@ -95,6 +87,7 @@ def train_q_learning(
     *,
     seed: int,
     steps: int | None,
+    budget: int | None = None,
     limit: Limit | None,
     progress: Progress | None,
     **options: Any,
@@ -104,31 +97,33 @@ def train_q_learning(
     refuse_vector_actions(NAME, model)
     settings = parse_options(_Settings, options, NAME)
     generator = np.random.default_rng(seed)
-    scales = measure_scales(model, generator)
-    steps = steps or affordable_steps(USUAL_STEPS, _WORK_PER_STEP, scales)
-    size = settings.n_envs or min(4096, math.isqrt(steps) // 3 + 1)
-    learner, envs = _Learner(model, scales), TrainingEnv(model, scales, size, generator)
+    with StepBudget(NAME, model, budget).counting() as counter:
+        estimates = run_pilot(model, generator, counter.for_pilot)
+        steps = counter.for_learning() if budget else steps
+        steps = steps or affordable_steps(USUAL_STEPS, _WORK_PER_STEP, estimates)
+        size = settings.n_envs or min(4096, math.isqrt(steps) // 3 + 1)
+        steps = counter.for_learning(size) if budget else steps
+        learner, envs = _Learner(model, estimates), TrainingEnv(model, estimates, size, generator)
 
-    def snapshot(done: int) -> Agent:
-        table = learner.table()
-        return Agent(model, table, name=NAME, seed=seed, steps=done, guard=scales.fallback)
+        def snapshot(done: int) -> Agent:
+            table = learner.table()
+            return Agent(model, table, name=NAME, seed=seed, steps=done, guard=estimates.fallback)
 
-    checkpoints = Checkpoints(steps, snapshot, progress)
-    states = learner.locate(envs.reset(seed=draw_seed(generator))[0])
-    for done in range(0, steps, size):
-        checkpoints.reach(done)
-        actions, overridden = (
-            learner.choose(states, settings.exploration, generator),
-            envs.overridden,
-        )
-        observations, rewards, _, truncated, info = envs.step(actions)
-        reached = learner.locate(observations)
-        batch = _Steps(states, actions, overridden, rewards, info["duration"], reached)
-        learner.learn(batch, settings.learning_rate * (1 - done / steps) ** 2)
-        if truncated.any():
-            reached = learner.locate(envs.reset(options={"reset_mask": truncated})[0])
-        states = reached
-    return checkpoints.finish(done + size, final_check(snapshot(done + size), scales, generator))
+        checkpoints = Checkpoints(steps, snapshot, progress, counter)
+        states = learner.locate(envs.reset(seed=draw_seed(generator))[0])
+        for done in range(0, steps, size):
+            checkpoints.reach(done)
+            actions = learner.choose(states, settings.exploration, generator)
+            overridden = envs.overridden
+            observations, rewards, _, truncated, info = envs.step(actions)
+            reached = learner.locate(observations)
+            step = Steps(states, actions, rewards, info["duration"], reached)
+            learner.learn(step, overridden, settings.learning_rate * (1 - done / steps) ** 2)
+            if truncated.any():
+                reached = learner.locate(envs.reset(options={"reset_mask": truncated})[0])
+            states = reached
+        warning = final_check(snapshot(done + size), estimates, generator, counter.left)
+        return checkpoints.finish(done + size, warning)
 
 
 def _fit_table(model: Model, levels: tuple[int, ...], most_states: int) -> tuple[int, ...]:
@@ -178,12 +173,13 @@ def _learn(
     values: Floats,
     visits: Floats,
     trust: Floats,
-    steps: _Steps,
+    steps: Steps,
+    overridden: Array,
     average_cost: float,
     learning_rate: float,
 ) -> tuple[float, float]:
     """Update the table, and return the sums of the errors and durations, weighted by `trust`."""
-    states, actions, overridden, rewards, durations, reached = steps
+    states, actions, rewards, durations, reached = steps
     total_error = total_time = 0.0
     for env in range(len(states)):
         state, action = states[env], actions[env]

@@ -1,5 +1,6 @@
 """The `ppo-stock` agent: what Stable-Baselines3's PPO does on the plain environment, unchanged."""
 
+from functools import partial
 from typing import Any
 
 import gymnasium
@@ -7,9 +8,10 @@ import numpy as np
 from stable_baselines3 import PPO
 
 from qenv.agents.agent import Agent
+from qenv.agents.common.budget import StepBudget
 from qenv.agents.common.checks import final_check
 from qenv.agents.common.isolation import isolated
-from qenv.agents.common.pilot import measure_scales
+from qenv.agents.common.pilot import run_pilot
 from qenv.agents.common.sb3 import build, copy_network, learn
 from qenv.agents.common.training_env import refuse_limit
 from qenv.agents.training import Progress
@@ -26,6 +28,7 @@ def train_stock_ppo(
     *,
     seed: int,
     steps: int | None,
+    budget: int | None = None,
     limit: Limit | None,
     progress: Progress | None,
     callback: Any = None,
@@ -33,8 +36,8 @@ def train_stock_ppo(
 ) -> Agent:
     """Train `PPO("MlpPolicy", env)`, with the library's defaults and no fallback rule."""
     refuse_limit(NAME, limit)
-    env = gymnasium.make(find_system(model.system).env_id, scenario=model)
-    with isolated():
+    with isolated(), StepBudget(NAME, model, budget).counting() as counter:
+        env = gymnasium.make(find_system(model.system).env_id, scenario=model)
         ppo = build(NAME, PPO, {"policy": "MlpPolicy", "env": env, "seed": seed}, options)
 
         def snapshot(done: int) -> Agent:
@@ -42,8 +45,8 @@ def train_stock_ppo(
             network = copy_network(ppo.policy, actor, "raw")
             return Agent(model, network, name=NAME, seed=seed, steps=done)
 
-        def check(agent: Agent) -> str | None:
-            generator = np.random.default_rng(seed)
-            return final_check(agent, measure_scales(model, generator), generator)
-
-        return learn(ppo, steps or USUAL_STEPS, snapshot, progress, callback, check)
+        # Only the check uses the pilot, which comes first so that learning can have the rest.
+        generator = np.random.default_rng(seed)
+        estimates = run_pilot(model, generator, counter.for_pilot)
+        check = partial(final_check, estimates=estimates, generator=generator)
+        return learn(ppo, steps or USUAL_STEPS, counter, snapshot, progress, callback, check)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from qenv.agents.agent import Agent
 from qenv.baselines.scoring.constraints import LimitLike, parse_limit
-from qenv.envs.step_counting import StepCounter
 from qenv.errors import InputError, NotApplicableError, TooLargeError, describe_unknown
 from qenv.models.base import Model
 from qenv.models.validation import check_whole
@@ -29,8 +28,8 @@ class TooManySeedsError(InputError, TooLargeError):
 class _Entry(NamedTuple):
     """Where an agent's trainer is. It is imported on first use, since most need torch.
 
-    A trainer is called as `function(model, *, seed, steps, limit, progress, **options)`, with a
-    loaded model, checked numbers and a parsed `Limit`. `steps`, `limit` and `progress` may be None.
+    A trainer is called as `function(model, *, seed, steps, budget, limit, progress, **options)`,
+    with a loaded model, checked numbers and a parsed `Limit`. All but the seed may be None.
     """
 
     module: str
@@ -84,6 +83,7 @@ def train(
     *,
     seed: int = 0,
     steps: int | None = None,
+    budget: int | None = None,
     limit: LimitLike | None = None,
     trace: Any = None,
     progress: Progress | None = None,
@@ -98,7 +98,10 @@ def train(
         agent: One of `list_agents`. "auto" is "npg" on networks, and on a multiclass queue with a
             `trace` or from eight classes up. Otherwise, or with a limit or options, it is "ppo".
         seed: Fixes the result.
-        steps: The agent's budget of environment steps; each agent has a default.
+        steps: The environment steps to learn from; each agent has a default. Its pilot run and its
+            checks take more, which `total_steps` counts.
+        budget: In place of `steps`, the most environment steps to take in all. The pilot run and
+            the checks shrink to fit, and a `NotApplicableError` says why if they cannot.
         limit: A constraint such as "mean_tolerant_jobs=2". The agent keeps to it, and minimises the
             other costs.
         trace: A log whose jobs to train on. It is played round and round from random places.
@@ -110,6 +113,9 @@ def train(
     agent = choose_agent(model, agent, has_options=has_options, on_log=trace is not None)
     (seed,) = check_seeds(check_whole("seed", seed, 0), 1)
     steps = None if steps is None else check_whole("steps", steps, 1)
+    budget = None if budget is None else check_whole("budget", budget, 1)
+    if steps and budget:
+        raise InputError("give steps, to learn from, or a budget for all steps, but not both")
     limit = None if limit is None else parse_limit(model, limit)
     if not model.cost_weights.any():
         raise NotApplicableError(
@@ -122,8 +128,9 @@ def train(
     from qenv.traces.reading import read_trace
 
     log = None if trace is None else read_trace(trace, model)
-    with jobs_from(log), StepCounter().counting():
-        return trainer(model, seed=seed, steps=steps, limit=limit, progress=progress, **options)
+    with jobs_from(log):
+        given = {"seed": seed, "steps": steps, "budget": budget, "limit": limit}
+        return trainer(model, **given, progress=progress, **options)
 
 
 def check_seeds(first: int, count: Any) -> range:

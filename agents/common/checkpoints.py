@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from qenv.agents.agent import Agent
 from qenv.agents.training import Progress
-from qenv.envs.step_counting import current_counter
+from qenv.envs.step_counting import StepCounter
 
 CHECKPOINTS, REPORTS = 10, 100
 
@@ -14,11 +14,15 @@ class Checkpoints:
     """Follows a run of `total` steps. `snapshot(steps)` returns the agent as it then stands."""
 
     def __init__(
-        self, total: int, snapshot: Callable[[int], Agent], progress: Progress | None
+        self,
+        total: int,
+        snapshot: Callable[[int], Agent],
+        progress: Progress | None,
+        counter: StepCounter,
     ) -> None:
         self._total, self._snapshot, self._progress = total, snapshot, progress
         self._checkpoints: list[tuple[int, Agent]] = []
-        self._last, self._counter = -total, current_counter()
+        self._last, self._counter = -total, counter
 
     def reach(self, steps: int) -> None:
         """Note that `steps` steps are done. Call it first with 0, for the untrained agent."""
@@ -32,7 +36,7 @@ class Checkpoints:
 
     def _take(self, steps: int) -> Agent:
         agent = self._snapshot(steps)
-        agent.total_steps = self._counter.steps if self._counter else None
+        agent.total_steps = self._counter.steps
         return agent
 
     def _passes(self, steps: int, parts: int) -> bool:

@@ -1,114 +1,208 @@
-"""The final check: an agent is run beside a plain rule, by stepping the environment."""
+"""The final check: an agent is run beside the best plain rule, by stepping the environment."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from qenv.agents.agent import Agent
 from qenv.agents.common.approximators import Network
-from qenv.agents.common.pilot import Scales
-from qenv.agents.common.rollouts import Envs, Totals, draw_seed, make_envs, run, scatter
+from qenv.agents.common.budget import fit
+from qenv.agents.common.estimates import Estimates
+from qenv.agents.common.rollouts import Envs, draw_seed, fill_pools, follow, make_envs, scatter
 from qenv.agents.common.sampler import ActionSampler
 from qenv.arrays import Array, Floats, PolicyFunction
-from qenv.models.base import Model
+from qenv.models.base import FallbackPolicy, Model
 
 OVERLOADED = "the queues keep growing under a plain rule, so the system seems to be overloaded"
+_PRIORITY = "a fixed priority order"
 
-_STEPS_PER_JOB, _MOST_STEPS = 16, 4096
+_STEPS_PER_JOB, _MOST_STEPS = 32, 8192
+"""A run's length, for each job that it has to clear from a queue at its level."""
+_FEWEST_ENVS = 8
 _TOLERANCE, _DEVIATIONS = 0.03, 3
+"""An excess must pass both this share and this many standard errors, so false alarms are rare."""
 _MOST_OVERRIDDEN = 0.25
+_RACES = 4
+"""A race takes at most this many runs' worth of steps."""
 
 
-class EvaluationRollout:
+class Paths(NamedTuple):
+    """Each env's running totals, with a row for each step, and the observations where it ended."""
+
+    times: Floats
+    costs: Floats
+    observations: Array
+
+    def cost_until(self, ends: Floats) -> Floats:
+        """Return each env's cost up to a time of its own."""
+        envs = np.arange(len(ends))
+        step = (self.times[1:] < ends).sum(axis=0)
+        start, stop = self.times[step, envs], self.times[step + 1, envs]
+        share = (ends - start) / np.maximum(stop - start, np.finfo(float).tiny)
+        return (1 - share) * self.costs[step, envs] + share * self.costs[step + 1, envs]
+
+    def average_cost(self) -> float:
+        """Return the cost per unit time, with the first half of the steps as a warm-up."""
+        half = len(self.times) // 2
+        cost, time = (each[-1].sum() - each[half].sum() for each in (self.costs, self.times))
+        return float(cost / time)
+
+
+def paired_costs(runs: Sequence[Paths]) -> Floats:
+    """Return each run's cost in each env, over the second half of the time that all covered."""
+    ends = np.min([run.times[-1] for run in runs], axis=0)
+    return np.array([run.cost_until(ends) - run.cost_until(ends / 2) for run in runs])
+
+
+def clear_excess(run: Paths, rival: Paths) -> float:
+    """Return the share by which one run cost more than another; 0 if within noise and 3%."""
+    ours, theirs = paired_costs([run, rival])
+    error = np.std(ours - theirs, ddof=1) / math.sqrt(len(ours))
+    is_clear = ours.mean() > (1 + _TOLERANCE) * theirs.mean() + _DEVIATIONS * error
+    return float(ours.mean() / theirs.mean() - 1) if is_clear and theirs.any() else 0.0
+
+
+class PairedRuns:
     """Runs policies on the same jobs, from the same scattered states.
 
     With `from_afar`, half of the envs start with one queue at its level. A policy that fails to
     serve a queue of some length, or hangs at the fallback, cannot get those back down.
-    `make(**options)` returns the envs; by default the model's own, as many as the pilot had.
+    `make(size, **options)` returns the envs; by default the model's own. A run takes at most `most`
+    steps, and a shorter run starts from shorter queues.
     """
 
     def __init__(
         self,
         model: Model,
-        scales: Scales,
+        estimates: Estimates,
         generator: np.random.Generator,
         make: Callable[..., Envs] | None = None,
         *,
+        size: int | None = None,
         from_afar: bool = True,
+        most: float = math.inf,
     ) -> None:
-        self._model, self._scales = model, scales
-        self._make = make or partial(make_envs, model, max(8, scales.n_envs))
-        self._envs = self._make()
-        size, levels = self._envs.num_envs, np.array(scales.levels)
-        self._sampler, self._seed = ActionSampler(model), draw_seed(generator)
-        self._states = scatter(model, size, levels if from_afar else 1, generator)
-        if from_afar:
-            half = np.arange(0, size, 2)
-            queues = generator.integers(len(levels), size=len(half))
-            self._states[half, np.take(model.queued_classes, queues)] = levels[queues]
+        self._model, self._generator = model, generator
+        self._make, self._sampler = make or partial(make_envs, model), ActionSampler(model)
+        levels = np.array(estimates.levels)
         # A long job is many steps' worth of short ones.
-        jobs = levels * np.maximum(1, scales.drifts.job_sizes / scales.step_duration / 2)
-        self._warm_up = int(min(_STEPS_PER_JOB * jobs.max(), _MOST_STEPS))
+        jobs = levels * np.maximum(1, estimates.job_sizes / estimates.step_duration / 2)
+        usual = fit(_MOST_STEPS, _STEPS_PER_JOB * jobs.max())
+        self._size = max(_FEWEST_ENVS, fit(size or estimates.n_envs, most / usual))
+        self._length = fit(usual, most / self._size)
+        self._reach = np.ceil(levels * self._length / usual) if from_afar else None
+        self._start = self._draw_start(self._size)
 
-    def run(self, policy: Agent | PolicyFunction, steps: int | None = None) -> Totals:
-        """Return each env's totals over `steps` steps after a warm-up, by default as long."""
-        sampler, generator, envs = self._sampler, np.random.default_rng(self._seed), self._envs
+    def _draw_start(self, size: int) -> tuple[list[int], Floats]:
+        """Return a seed and a state for each of `size` envs."""
+        model, generator, reach = self._model, self._generator, self._reach
+        states = scatter(model, size, 1 if reach is None else reach, generator)
+        if reach is not None:
+            half = np.arange(0, size, 2)
+            queues = generator.integers(len(reach), size=len(half))
+            states[half, np.take(model.queued_classes, queues)] = reach[queues]
+        return [draw_seed(generator) for _ in range(size)], fill_pools(model, states)
 
-        def sample(observations: Array) -> Array:
-            return sampler.draw(sampler.number(observations), generator)
-
+    def run(self, policy: Agent | PolicyFunction, length: int | None = None) -> Paths:
+        """Return a policy's paths, of `length` steps or as many as clear the longest queue."""
+        (seeds, states), options = self._start, {}
         if isinstance(policy, Agent) and policy.actions == "weights":
-            envs, policy = self._make(actions="weights"), policy.act
+            policy, options = policy.act, {"actions": "weights"}
         elif isinstance(policy, Agent):
-            sampler.follow(policy)
-            policy = sample
-        observations, _ = envs.reset(seed=self._seed, options={"state": self._states})
-        observations = run(self._model, envs, policy, observations, self._warm_up).observations
-        return run(self._model, envs, policy, observations, steps or self._warm_up)
+            policy = self._sampler.policy(policy, np.random.default_rng(seeds[0]))
+        envs = self._make(len(seeds), **options)
+        return _trace_paths(envs, policy, seeds, states, length or self._length)
 
-    def find_fault(self, agent: Agent, totals: Totals, *, has_rival: bool = True) -> str | None:
-        """Say what is wrong with an agent whose run gave `totals`, as beside a plain rule."""
-        if (
-            isinstance(agent.learned, Network)
-            and np.isnan(agent.learned(totals.observations)).any()
-        ):
-            return "its training diverged, so that its network's outputs are not numbers"
-        name, rule = choose_rival(self._model, self._scales)
-        if has_rival and (excess := clear_excess(totals, self.run(rule))):
-            return f"it cost {excess:,.0%} more than {name} in its final check"
-        if (share := agent.uses_fallback(totals.observations).mean()) > _MOST_OVERRIDDEN:
-            return f"it left {share:.0%} of the last decisions of its final check to the fallback"
-        return None
+    def race(self, rules: Sequence[FallbackPolicy]) -> FallbackPolicy:
+        """Return the cheapest rule, by successive halving on other jobs than those of `run`.
 
+        Where there are too few envs to give each rule two, the last rules are left out.
+        """
+        rules = rules[: self._size]
+        for keep in (3, 1):
+            if len(rules) > keep:
+                costs = self._run_side_by_side([rule.act for rule in rules])
+                rules = [rules[index] for index in np.argsort(costs, kind="stable")[:keep]]
+        return rules[0]
 
-def final_check(agent: Agent, scales: Scales, generator: np.random.Generator) -> str | None:
-    """Return a clause that says what is wrong with a trained agent, or None."""
-    if scales.overloaded:
-        return OVERLOADED
-    rollout = EvaluationRollout(agent.model, scales, generator)
-    return rollout.find_fault(agent, rollout.run(agent))
+    def _run_side_by_side(self, policies: list[PolicyFunction]) -> Floats:
+        count = len(policies)
+        size = self._size * _RACES // 2 // count
+        seeds, states = self._draw_start(size)
+        blocks = [slice(index * size, (index + 1) * size) for index in range(count)]
 
+        def act(seen: Array) -> Array:
+            return np.concatenate(
+                [each(seen[rows]) for each, rows in zip(policies, blocks, strict=True)]
+            )
 
-def clear_excess(totals: Totals, rival: Totals) -> float:
-    """Return the share by which one run cost more than another; 0 if within noise and 3%."""
-    costs, residuals = [], []
-    for each in (totals, rival):
-        costs.append(float(each.cost.sum() / each.time.sum()))
-        residuals.append((each.cost - costs[-1] * each.time) / each.time.mean())
-    error = np.std(residuals[0] - residuals[1]) / np.sqrt(len(totals.time))
-    is_clear = costs[0] > (1 + _TOLERANCE) * costs[1] + _DEVIATIONS * error
-    return costs[0] / costs[1] - 1 if is_clear and costs[1] else 0.0
+        envs, states = self._make(count * size), np.tile(states, (count, 1))
+        times, costs, ends = _trace_paths(envs, act, seeds * count, states, self._length)
+        runs = [Paths(times[:, rows], costs[:, rows], ends[rows]) for rows in blocks]
+        return paired_costs(runs).sum(axis=1)
 
 
-def choose_rival(model: Model, scales: Scales) -> tuple[str, PolicyFunction]:
-    """Return the fallback policy or, without one, the actions in order of their cost drifts."""
-    if scales.rule is None:
-        return "a fixed priority order", partial(_act_in_order, model, scales.drifts.cost_drifts)
-    rule = model.fallback_policies()[scales.rule]
-    return f'the rule "{rule.name}"', rule.act
+def _trace_paths(
+    envs: Envs, policy: PolicyFunction, seeds: list[int], states: Floats, length: int
+) -> Paths:
+    observations, _ = envs.reset(seed=seeds, options={"state": states})  # type: ignore[arg-type]
+    times, costs = np.zeros((2, length + 1, len(seeds)))
+    for row, step in enumerate(islice(follow(envs, policy, observations), length), 1):
+        times[row], costs[row] = step.durations, -step.rewards
+    return Paths(times.cumsum(axis=0), costs.cumsum(axis=0), step.reached)
 
 
-def _act_in_order(model: Model, ranks: Floats, observations: Array) -> Array:
+def plain_rules(model: Model, estimates: Estimates) -> list[FallbackPolicy]:
+    """Return the fallback policy, the c-mu rule at the estimates, and the system's other rules."""
+    rules = [] if estimates.rule is None else [model.fallback_policies()[estimates.rule]]
+    if model.structure:
+        drifts = estimates.cost_drifts
+        if drifts is not None or not rules:
+            ranks = np.zeros(len(model.action_names)) if drifts is None else drifts
+            rules.append(FallbackPolicy(_PRIORITY, partial(_in_order, model, ranks)))
+    return list({rule.name: rule for rule in [*rules, *model.plain_rules()]}.values())
+
+
+def _in_order(model: Model, ranks: Floats, observations: Array) -> Array:
     mask = model.action_mask(observations[:, : len(model.count_names)])
     return model.action_set.best(np.where(mask, -ranks, -np.inf))
+
+
+def find_rival(
+    model: Model, estimates: Estimates, generator: np.random.Generator, most: float, spare: int = 1
+) -> tuple[PairedRuns, tuple[str, Paths]]:
+    """Race the plain rules. Return the paired runs, and the winner's name and run on them.
+
+    All this and `spare` further runs take at most `most` steps.
+    """
+    rules = plain_rules(model, estimates)
+    count = spare + 1 + _RACES * (len(rules) > 1)
+    runs = PairedRuns(model, estimates, generator, most=most / count)
+    winner = runs.race(rules)
+    return runs, (winner.name, runs.run(winner.act))
+
+
+def find_fault(agent: Agent, run: Paths, rival: tuple[str, Paths] | None) -> str | None:
+    """Say what is wrong with an agent that gave this `run`, beside a rival's name and run."""
+    if isinstance(agent.learned, Network) and np.isnan(agent.learned(run.observations)).any():
+        return "its training diverged, so that its network's outputs are not numbers"
+    if rival and (excess := clear_excess(run, rival[1])):
+        name = rival[0] if rival[0] == _PRIORITY else f'the rule "{rival[0]}"'
+        return f"it cost {excess:,.0%} more than {name} in its final check"
+    if (share := agent.uses_fallback(run.observations).mean()) > _MOST_OVERRIDDEN:
+        return f"it left {share:.0%} of the last decisions of its final check to the fallback"
+    return None
+
+
+def final_check(
+    agent: Agent, estimates: Estimates, generator: np.random.Generator, most: float = math.inf
+) -> str | None:
+    """Return a clause that says what is wrong with a trained agent, or None."""
+    if estimates.overloaded:
+        return OVERLOADED
+    runs, rival = find_rival(agent.model, estimates, generator, most)
+    return find_fault(agent, runs.run(agent), rival)

@@ -15,9 +15,11 @@ from torch import nn
 
 from qenv.agents.agent import Agent
 from qenv.agents.common.approximators import Network
+from qenv.agents.common.budget import StepBudget
 from qenv.agents.common.checks import final_check
+from qenv.agents.common.estimates import Estimates
 from qenv.agents.common.isolation import isolated
-from qenv.agents.common.pilot import Scales, measure_scales
+from qenv.agents.common.pilot import run_pilot
 from qenv.agents.common.sb3 import Options, build, learn, refuse_library_files
 from qenv.agents.common.training_env import (
     TrainingEnv,
@@ -51,12 +53,12 @@ class TimedReplayBuffer(ReplayBuffer):
     """
 
     def __init__(
-        self, *args: Any, scales: Scales, gamma: float, steady: Array, **options: Any
+        self, *args: Any, estimates: Estimates, gamma: float, steady: Array, **options: Any
     ) -> None:
         super().__init__(*args, **options)
-        self._scales, self._steady = scales, steady
-        self._fading_rate = -math.log(gamma) / scales.step_duration
-        self._unit = _VALUE_STEPS * scales.average_cost * scales.step_duration
+        self._estimates, self._steady = estimates, steady
+        self._discount_rate = -math.log(gamma) / estimates.step_duration
+        self._unit = _VALUE_STEPS * estimates.average_cost * estimates.step_duration
         self._rate = CostRate(memory=200 * self.n_envs)
         self._durations = np.zeros_like(self.rewards)
 
@@ -67,25 +69,27 @@ class TimedReplayBuffer(ReplayBuffer):
         self._rate.record(reward[self._steady], durations[self._steady])
         super().add(obs, next_obs, action, reward, done, infos)
 
-    def _get_samples(self, batch_inds: Array, env: Any = None) -> ReplayBufferSamples:
+    def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
         # The library draws from numpy's global generator, which it has seeded.
-        chosen = batch_inds, np.random.randint(self.n_envs, size=len(batch_inds))  # noqa: NPY002
+        chosen = tuple(np.random.randint(n, size=batch_size) for n in (self.size(), self.n_envs))  # noqa: NPY002
         before, after = self.observations[chosen], self.next_observations[chosen]
         durations, sizes = self._durations[chosen], self._size(before)
-        fading = np.maximum(self._fading_rate * durations, 1e-9)
-        average_cost = min(self._scales.average_cost, self._rate.estimate)
-        savings = (self.rewards[chosen] + average_cost * durations) * -np.expm1(-fading) / fading
+        exponent = np.maximum(self._discount_rate * durations, 1e-9)
+        average_cost = min(self._estimates.average_cost, self._rate.estimate)
+        savings = (
+            (self.rewards[chosen] + average_cost * durations) * -np.expm1(-exponent) / exponent
+        )
         return ReplayBufferSamples(
             observations=torch.from_numpy(before),
             actions=torch.from_numpy(self.actions[chosen]),
             next_observations=torch.from_numpy(after),
             dones=torch.zeros(len(sizes), 1),
             rewards=_column(savings / (self._unit * sizes)),
-            discounts=_column(np.exp(-fading) * self._size(after) / sizes),
+            discounts=_column(np.exp(-exponent) * self._size(after) / sizes),
         )
 
     def _size(self, features: Array) -> Array:
-        return self._scales.size(np.expm1(features)) / (2 + self._scales.mean_jobs)
+        return self._estimates.size(np.expm1(features)) / (2 + self._estimates.mean_jobs)
 
 
 def _column(values: Array) -> torch.Tensor:
@@ -122,6 +126,7 @@ def train_off_policy(
     *,
     seed: int,
     steps: int | None,
+    budget: int | None = None,
     limit: Limit | None,
     progress: Progress | None,
     callback: Any = None,
@@ -136,32 +141,35 @@ def train_off_policy(
     if not isinstance(gamma, float) or not 0 < gamma < 1:
         raise InputError(f"gamma: should lie between 0 and 1, got {gamma!r}")
     generator = np.random.default_rng(seed)
-    scales = measure_scales(model, generator)
-    steps = steps or affordable_steps(recipe.usual_steps, _WORK_PER_STEP, scales)
-    size = min(512, math.isqrt(steps) // 3 + 1) if n_envs is None else n_envs
-    envs = TrainingEnv(model, scales, check_whole("n_envs", size, 1), generator, recipe.actions)
-    timing = {"scales": scales, "gamma": gamma, "steady": ~envs.exploring}
-    fixed = {
-        "policy": recipe.policy,
-        "env": VecEnvAdapter(VectorLogFeatures(envs)),
-        # Env i takes this seed plus i, so neighbouring seeds would share their jobs.
-        "seed": int(generator.integers(2**31)),
-        "replay_buffer_class": TimedReplayBuffer,
-        "replay_buffer_kwargs": timing,
-        "optimize_memory_usage": False,
-        "n_steps": 1,
-    }
-    with isolated():
+    with isolated(), StepBudget(recipe.name, model, budget).counting() as counter:
+        estimates = run_pilot(model, generator, counter.for_pilot)
+        steps = counter.for_learning() if budget else steps
+        steps = steps or affordable_steps(recipe.usual_steps, _WORK_PER_STEP, estimates)
+        size = min(512, math.isqrt(steps) // 3 + 1) if n_envs is None else n_envs
+        envs = TrainingEnv(
+            model, estimates, check_whole("n_envs", size, 1), generator, recipe.actions
+        )
+        timing = {"estimates": estimates, "gamma": gamma, "steady": ~envs.exploring}
+        fixed = {
+            "policy": recipe.policy,
+            "env": VecEnvAdapter(VectorLogFeatures(envs)),
+            # Env i takes this seed plus i, so neighbouring seeds would share their jobs.
+            "seed": int(generator.integers(2**31)),
+            "replay_buffer_class": TimedReplayBuffer,
+            "replay_buffer_kwargs": timing,
+            "optimize_memory_usage": False,
+            "n_steps": 1,
+        }
         learner = build(recipe.name, recipe.algorithm, fixed, _merge(recipe.defaults, options))
 
         def snapshot(done: int) -> Agent:
             actor = recipe.copy_actor(learner.policy)
             return Agent(
-                model, actor, name=recipe.name, seed=seed, steps=done, guard=scales.fallback
+                model, actor, name=recipe.name, seed=seed, steps=done, guard=estimates.fallback
             )
 
-        check = partial(final_check, scales=scales, generator=generator)
-        return learn(learner, steps, snapshot, progress, callback, check, envs.num_envs)
+        check = partial(final_check, estimates=estimates, generator=generator)
+        return learn(learner, steps, counter, snapshot, progress, callback, check, envs.num_envs)
 
 
 def _merge(defaults: Options, options: Options) -> Options:

@@ -1,9 +1,10 @@
-"""Vector environments that never end, random states to start them from, and plain runs on them."""
+"""Vector environments that never end, states to start them from, and the loop that steps them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import islice
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -65,24 +66,40 @@ def queue_lengths(model: Model, observations: Array) -> Array:
     return observations[..., list(model.queued_classes)]
 
 
-class Totals(NamedTuple):
-    """What each env ran up over a stretch of steps, and where it ended."""
+def fill_pools(model: Model, states: Floats) -> Floats:
+    """Return the states with a job in service at every server of a pool.
 
-    cost: Floats
-    time: Floats
-    job_time: Floats
-    """The jobs at each decision, times the duration of its step, with a column for each queue."""
+    A large pool would otherwise spend a whole run on filling, or on starting its jobs one by one.
+    """
+    if (structure := model.structure) is None or max(structure.servers) == 1:
+        return states
+    stations, classes = np.nonzero(structure.can_serve)
+    in_service = np.take(structure.servers, stations) // np.bincount(stations)[stations]
+    filled, jobs = states.copy(), np.bincount(classes, in_service, model.class_count)
+    filled[:, : model.class_count] = np.maximum(model.waiting_jobs(states), jobs)
+    filled[:, model.class_count : len(model.count_names)] = in_service
+    return filled
+
+
+class Steps(NamedTuple):
+    """One step of every env or, from `record`, many with time as the first axis."""
+
     observations: Array
+    actions: Array
+    rewards: Floats
+    durations: Floats
+    reached: Array
 
 
-def run(model: Model, env: Envs, policy: PolicyFunction, observations: Array, steps: int) -> Totals:
-    """Step every env `steps` times under `policy`, from the `observations` that it stands at."""
-    cost: Any = 0.0
-    time, job_time = np.zeros(env.num_envs), np.zeros((env.num_envs, len(model.queued_classes)))
-    for _ in range(steps):
-        jobs = queue_lengths(model, observations)
-        observations, rewards, _, _, info = env.step(policy(observations))
-        cost = cost - rewards
-        time += info["duration"]
-        job_time += jobs * info["duration"][:, np.newaxis]
-    return Totals(cost, time, job_time, observations)
+def follow(envs: Envs, policy: PolicyFunction, observations: Array) -> Iterator[Steps]:
+    """Step the envs under `policy` for as long as asked, from where they stand."""
+    while True:
+        actions = policy(observations)
+        reached, rewards, _, _, info = envs.step(actions)
+        yield Steps(observations, actions, rewards, info["duration"], reached)
+        observations = reached
+
+
+def record(steps: Iterable[Steps], count: int) -> Steps:
+    """Return the next `count` steps as one record."""
+    return Steps._make(map(np.array, zip(*islice(steps, count), strict=True)))

@@ -7,7 +7,8 @@ from qenv.arrays import Array, Floats, Ints, PolicyFunction
 from qenv.kernel.jit import entry_point
 from qenv.models.base import Model
 
-PHASE_BINS = 48
+_PHASES = 48
+"""The parts of a cycle that count as distinct. More would make observations repeat less."""
 _EMPTY = -1
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -37,6 +38,11 @@ class ActionSampler:
         """Forget every observation, and act as `agent` from now on."""
         self._agent, self._count = agent, 0
         self._slots.fill(_EMPTY)
+
+    def policy(self, agent: Agent, generator: np.random.Generator) -> PolicyFunction:
+        """Follow `agent`, and return a function that draws its actions."""
+        self.follow(agent)
+        return lambda observations: self.draw(self.number(observations), generator)
 
     def number(self, observations: Array) -> Array:
         """Return each observation's number. When there is no room, the numbers start again."""
@@ -68,7 +74,7 @@ class ActionSampler:
 def bin_phase(observations: Array) -> Array:
     """Move the phase of the cycle to the middle of its bin, so that observations repeat."""
     binned = observations.copy()
-    binned[:, -1] = (np.floor(observations[:, -1] * PHASE_BINS) % PHASE_BINS + 0.5) / PHASE_BINS
+    binned[:, -1] = (np.floor(observations[:, -1] * _PHASES) % _PHASES + 0.5) / _PHASES
     return binned
 
 

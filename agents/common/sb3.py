@@ -13,11 +13,13 @@ from stable_baselines3.common.callbacks import (
     EvalCallback,
     EventCallback,
 )
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from torch import nn
 
 from qenv.agents.agent import Agent
 from qenv.agents.common.approximators import Activation, Network, Output, copy_layers
+from qenv.agents.common.budget import StepBudget
 from qenv.agents.common.checkpoints import Checkpoints
 from qenv.agents.common.features import FeatureName
 from qenv.agents.training import Progress
@@ -52,16 +54,26 @@ def build(name: str, algorithm: type[Algorithm], fixed: Options, options: Option
 def learn(
     algorithm: BaseAlgorithm,
     steps: int,
+    counter: StepBudget,
     snapshot: Callable[[int], Agent],
     progress: Progress | None,
     callback: Any,
-    check: Callable[[Agent], str | None],
+    check: Callable[..., str | None],
     log_interval: int = 1,
 ) -> Agent:
-    """Train for `steps`, rounded up to whole rollouts, unless the user's `callback` stops it."""
-    checkpoints = Checkpoints(steps, snapshot, progress)
+    """Train for `steps`, rounded up to whole rollouts, unless the user's `callback` stops it.
+
+    Under a budget, train for the whole rollouts that fit.
+    """
+    if counter.is_limited:
+        library: Any = algorithm
+        is_on_policy = isinstance(algorithm, OnPolicyAlgorithm)
+        length = library.n_steps if is_on_policy else library.train_freq.frequency
+        steps = counter.for_learning(length * library.n_envs)
+    checkpoints = Checkpoints(steps, snapshot, progress, counter)
     algorithm.learn(steps, list_callbacks(checkpoints, callback), log_interval)
-    return checkpoints.finish(algorithm.num_timesteps, check(snapshot(algorithm.num_timesteps)))
+    warning = check(snapshot(algorithm.num_timesteps), most=counter.left)
+    return checkpoints.finish(algorithm.num_timesteps, warning)
 
 
 def list_callbacks(checkpoints: Checkpoints, callback: Any) -> list[BaseCallback]:

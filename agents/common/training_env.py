@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from qenv.agents.common.pilot import Scales
+from qenv.agents.common.estimates import Estimates
 from qenv.agents.common.rollouts import make_envs, scatter
 from qenv.arrays import Actions, Array
 from qenv.baselines.scoring.constraints import Limit
@@ -28,21 +28,21 @@ class TrainingEnv(VectorWithFallback):
     def __init__(
         self,
         model: Model,
-        scales: Scales,
+        estimates: Estimates,
         size: int,
         generator: np.random.Generator,
         actions: Actions = "discrete",
     ) -> None:
         mode = AutoresetMode.DISABLED
         envs = make_envs(model, size, actions=actions, autoreset_mode=mode)
-        super().__init__(envs, rule=scales.rule)
-        self.fallback = scales.fallback
-        self._scales, self._generator = scales, generator
+        super().__init__(envs, rule=estimates.rule)
+        self.fallback = estimates.fallback
+        self._estimates, self._generator = estimates, generator
         self.exploring = np.arange(size) >= size / 2
         self._steps = 0
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
-        states = scatter(self.model, self.num_envs, self._scales.levels, self._generator)
+        states = scatter(self.model, self.num_envs, self._estimates.levels, self._generator)
         options = {"state": states * self.exploring[:, np.newaxis], **(options or {})}
         return super().reset(seed=seed, options=options)
 
@@ -53,9 +53,9 @@ class TrainingEnv(VectorWithFallback):
         return observations, rewards, terminated, truncated, info
 
 
-def affordable_steps(usual_steps: int, work_per_step: float, scales: Scales) -> int:
+def affordable_steps(usual_steps: int, work_per_step: float, estimates: Estimates) -> int:
     """Return a default budget, cut down where each step simulates many arrivals."""
-    extra = _WORK_PER_ARRIVAL * max(0.0, scales.arrivals_per_step - 2)
+    extra = _WORK_PER_ARRIVAL * max(0.0, estimates.arrivals_per_step - 2)
     return max(1, int(usual_steps * work_per_step / (work_per_step + extra)))
 
 

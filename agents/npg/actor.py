@@ -15,7 +15,7 @@ _FIRST_IDLING, _NEVER = -4.0, -1e4
 
 
 def count_features(jobs: Array) -> Floats:
-    """Return the features of each count on a new last axis: one that grows, and two that fade."""
+    """Return the features of each count on a new last axis: one that grows, and two that decay."""
     return np.stack([np.log1p(jobs), np.exp(-jobs / 0.8), np.exp(-jobs / 3)], axis=-1)
 
 
@@ -44,7 +44,7 @@ def first_weights(choices: Choices, structure: Structure, has_phase: bool) -> Fl
 
 @inlined
 def count_feature(jobs: float, feature: int) -> float:
-    """Return one of `count_features`. Beyond the table, those that fade are zero."""
+    """Return one of `count_features`. Beyond the table, those that decay are zero."""
     if jobs < TABULATED:
         return FEATURE_TABLE[np.uint32(jobs), feature]
     return math.log1p(jobs) if feature == 0 else 0.0

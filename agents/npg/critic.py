@@ -14,20 +14,20 @@ from typing import NamedTuple
 import numpy as np
 
 from qenv.agents.npg.choices import IDLE, Choices
-from qenv.agents.npg.estimates import Rates
-from qenv.agents.npg.rollout import Steps
+from qenv.agents.npg.rates import Rates
+from qenv.agents.npg.rollout import Events
 from qenv.arrays import Array, Floats, Ints
 from qenv.kernel.jit import entry_point, inlined
 
-_FADING_LENGTHS = (1.5, 6.0, 24.0)
+_DECAY_LENGTHS = (1.5, 6.0, 24.0)
 """A class's features are x / 4, and 1 - exp(-x / length) for as many of these as fit."""
 _SLOPE, _MOST_FEATURES, _MOST_PRODUCTS = 0.25, 16, 1100
 _FITTING_WORK = 3 * 10**9
 _RIDGES = 1e-9, 1e-4
-"""For the quadratic, and for terms that fade. Those are collinear where queues are short."""
+"""For the quadratic, and for terms that decay. Those are collinear where queues are short."""
 
 
-class _Events(NamedTuple):
+class _Generator(NamedTuple):
     """The estimated rates, as the kernels read them."""
 
     job_class: Ints
@@ -44,20 +44,25 @@ class _Events(NamedTuple):
 
 
 class Critic:
-    """Fits V to batch after batch of steps. The sums of earlier ones fade by `fading`."""
+    """Fits V to batch after batch of steps. Earlier ones keep the weight `forgetting`."""
 
-    def __init__(self, choices: Choices, rates: Rates, costs: Floats, fading: float) -> None:
-        self._choices, self._rates, self._costs, self._fading = choices, rates, costs, fading
-        fading_features = min(max(_MOST_FEATURES // choices.classes - 1, 1), len(_FADING_LENGTHS))
+    def __init__(self, choices: Choices, rates: Rates, costs: Floats, forgetting: float) -> None:
+        self._choices, self._rates, self._costs, self._forgetting = (
+            choices,
+            rates,
+            costs,
+            forgetting,
+        )
+        decaying = min(max(_MOST_FEATURES // choices.classes - 1, 1), len(_DECAY_LENGTHS))
         # Without pre-emption only a step's mean counts are known, which fix L V for a quadratic.
-        fading_features *= choices.preemptive
-        self._lengths = np.array(_FADING_LENGTHS[:fading_features])
-        self._width = 1 + (1 + fading_features) * choices.classes
-        self._pairs = _choose_pairs(choices.classes, 1 + fading_features)
+        decaying *= choices.preemptive
+        self._lengths = np.array(_DECAY_LENGTHS[:decaying])
+        self._width = 1 + (1 + decaying) * choices.classes
+        self._pairs = _choose_pairs(choices.classes, 1 + decaying)
         self._matrix, self._right = np.zeros((len(self._pairs),) * 2), np.zeros(len(self._pairs))
         self._squares = np.zeros(len(self._pairs))
-        fades = (self._pairs > 0) & ((self._pairs - 1) % (1 + fading_features) > 0)
-        self._ridges = np.take(_RIDGES, fades.any(axis=1).astype(int))
+        decays = (self._pairs > 0) & ((self._pairs - 1) % (1 + decaying) > 0)
+        self._ridges = np.take(_RIDGES, decays.any(axis=1).astype(int))
         self._ridges[0] = 0
         self.weights = np.zeros((self._width, self._width))
 
@@ -67,7 +72,7 @@ class Critic:
         affordable = _FITTING_WORK // (len(self._pairs) + 100) ** 2
         return max(min(affordable, 10_000 if self._choices.preemptive else 100_000), 4000)
 
-    def fit(self, steps: Steps, average_cost: float) -> None:
+    def fit(self, steps: Events, average_cost: float) -> None:
         """Solve for W and g. Each step counts by its duration, and less where queues are long.
 
         Arrivals come at their mean rates here, since V has no term for the phase of a cycle.
@@ -76,7 +81,7 @@ class Critic:
         drifts = np.empty((len(costs), len(self._pairs)))
         room = np.empty((5 + self._width, self._width))
         _drifts(
-            self._events(),
+            self._generator(),
             steps.shares,
             np.ones(len(costs)),
             features,
@@ -88,11 +93,11 @@ class Critic:
         first_jobs = steps.observations[:, : len(self._costs)]
         starts = self._features(first_jobs)
         products = starts[:, self._pairs[:, 0]] * starts[:, self._pairs[:, 1]]
-        trust = steps.durations / (1 + first_jobs @ self._costs / average_cost)
-        trusted = products * (trust / trust.sum())[:, np.newaxis]
-        self._matrix = self._fading * self._matrix - trusted.T @ drifts
-        self._right = self._fading * self._right + costs @ trusted
-        self._squares = self._fading * self._squares + np.einsum("np,np->p", trusted, products)
+        importance = steps.durations / (1 + first_jobs @ self._costs / average_cost)
+        weighted = products * (importance / importance.sum())[:, np.newaxis]
+        self._matrix = self._forgetting * self._matrix - weighted.T @ drifts
+        self._right = self._forgetting * self._right + costs @ weighted
+        self._squares = self._forgetting * self._squares + np.einsum("np,np->p", weighted, products)
         sizes = np.sqrt(self._squares) + 1e-9
         ridge = np.diag(self._ridges / steps.durations.mean())
         solved = (
@@ -108,7 +113,7 @@ class Critic:
     def forget(self) -> None:
         self._matrix[:] = self._right[:] = self._squares[:] = 0
 
-    def errors(self, steps: Steps) -> tuple[Floats, Array]:
+    def errors(self, steps: Events) -> tuple[Floats, Array]:
         """Return each step's c + L V, and what a server on each column adds to it."""
         features = self._features(steps.mean_jobs)
         drifts, effects = np.empty(len(features)), np.empty_like(steps.busy)
@@ -119,7 +124,7 @@ class Critic:
             features @ (2 * self.weights),
             self.weights,
         )
-        _effects(self._events(), *inputs, np.empty((5, self._width)), drifts, effects)
+        _effects(self._generator(), *inputs, np.empty((5, self._width)), drifts, effects)
         return steps.mean_jobs @ self._costs + drifts, effects
 
     def _features(self, jobs: Array) -> Floats:
@@ -130,11 +135,11 @@ class Critic:
             features[:, place::count] = 1 - np.exp(jobs * (-1 / length))
         return features
 
-    def _events(self) -> _Events:
+    def _generator(self) -> _Generator:
         rates = self._rates
         onward = rates.routing * (1 - np.eye(len(rates.routing)))
         sources, destinations = np.nonzero(onward)
-        return _Events(
+        return _Generator(
             self._choices.job_class,
             rates.service,
             rates.arrival,
@@ -156,7 +161,7 @@ def _choose_pairs(classes: int, per_class: int) -> Ints:
 
 
 @inlined
-def _find_moves(events: _Events, features: Floats, room: Floats) -> None:
+def _find_moves(events: _Generator, features: Floats, room: Floats) -> None:
     """Write how each feature moves: for one more job, and to before and after a completion.
 
     A class that empties in mid-step has a mean count below one, yet a job finishes only from one.
@@ -193,7 +198,7 @@ def _change(weights: Floats, gradient: Floats, move: Floats, at: int, count: int
 
 @entry_point
 def _effects(
-    events: _Events,
+    events: _Generator,
     busy: Array,
     factors: Floats,
     features: Floats,
@@ -250,7 +255,7 @@ def _add_move(
 
 @entry_point
 def _drifts(
-    events: _Events,
+    events: _Generator,
     busy: Array,
     factors: Floats,
     features: Floats,

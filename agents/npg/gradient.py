@@ -18,14 +18,14 @@ from scipy.sparse.linalg import LinearOperator, cg
 from qenv.agents.npg.actor import fill_features
 from qenv.agents.npg.choices import Choices
 from qenv.agents.npg.critic import Critic
-from qenv.agents.npg.rollout import Steps
+from qenv.agents.npg.rollout import Events
 from qenv.arrays import Array, Floats, Ints
 from qenv.kernel.jit import entry_point, inlined
 
 _BLOCK_ROWS, _MOST_ITERATIONS = 2048, 30
 
 
-def features_of(steps: Steps, choices: Choices, count: int) -> Array:
+def features_of(steps: Events, choices: Choices, count: int) -> Array:
     """Return the actor's `count` features at each step."""
     features = np.empty((len(steps.durations), count), np.float32)
     fill_features(steps.observations, choices.classes, features)
@@ -33,15 +33,15 @@ def features_of(steps: Steps, choices: Choices, count: int) -> Array:
 
 
 def policy_gradient(
-    steps: Steps,
+    steps: Events,
     envs: int,
     choices: Choices,
     critic: Critic,
     phases: Ints,
     shape: tuple[int, ...],
-    fading: float,
+    gae_lambda: float,
 ) -> Floats:
-    """Return the gradient, summed over the steps. Later errors fade by `fading` a step."""
+    """Return the gradient, summed over the steps. Later errors decay by `gae_lambda` a step."""
     size = envs * max(1, _BLOCK_ROWS // envs)
     spans = [slice(start, start + size) for start in range(0, len(phases), size)]
     errors, effects = map(
@@ -50,7 +50,7 @@ def policy_gradient(
     # No action changes the phase, so the mean error at each phase is a baseline, as g is.
     times = np.bincount(phases, steps.durations)
     errors -= (np.bincount(phases, errors * steps.durations) / times.clip(min=1e-300))[phases]
-    _weigh_columns(choices, steps, errors, fading, np.zeros(envs), effects)
+    _weigh_columns(choices, steps, errors, gae_lambda, np.zeros(envs), effects)
     gradient = np.zeros(shape)
     for span in spans:
         gradient += features_of(steps.pick(span), choices, shape[0]).T @ effects[span]
@@ -59,7 +59,12 @@ def policy_gradient(
 
 @entry_point
 def _weigh_columns(
-    choices: Choices, steps: Steps, errors: Floats, fading: float, later: Floats, effects: Array
+    choices: Choices,
+    steps: Events,
+    errors: Floats,
+    gae_lambda: float,
+    later: Floats,
+    effects: Array,
 ) -> None:
     """Turn `effects` into the derivative by each preference, going back through the steps."""
     env = 0
@@ -76,8 +81,8 @@ def _weigh_columns(
                 error -= _weigh_by_critic(steps, row, columns, effects)
         for column in range(0 if choices.preemptive else len(choices.job_class)):
             score = steps.chosen[row, column] - steps.probabilities[row, column]
-            effects[row, column] += score * (error + fading * ahead)
-        later[env] = error + fading * ahead
+            effects[row, column] += score * (error + gae_lambda * ahead)
+        later[env] = error + gae_lambda * ahead
 
 
 @inlined
@@ -90,7 +95,7 @@ def _sum(values: Array) -> float:
 
 @inlined
 def _weigh_preemptive(
-    steps: Steps, row: int, columns: range, error: float, ahead: float, effects: Array
+    steps: Events, row: int, columns: range, error: float, ahead: float, effects: Array
 ) -> None:
     finished, mean = 0.0, 0.0
     for column in columns:
@@ -108,7 +113,7 @@ def _weigh_preemptive(
 
 
 @inlined
-def _weigh_by_critic(steps: Steps, row: int, columns: range, effects: Array) -> float:
+def _weigh_by_critic(steps: Events, row: int, columns: range, effects: Array) -> float:
     """Write the gradient of the critic's advantages, and return that of the choice made."""
     time, mean, chosen = 0.0, 0.0, 0.0
     for column in columns:
@@ -128,7 +133,7 @@ def _weigh_by_critic(steps: Steps, row: int, columns: range, effects: Array) -> 
 
 
 def natural_step(
-    gradient: Floats, sample: Steps, choices: Choices, divergence: float, damping: float
+    gradient: Floats, sample: Events, choices: Choices, divergence: float, damping: float
 ) -> Floats:
     """Return the step of steepest descent that moves each station's policy by a KL `divergence`."""
     features, step = features_of(sample, choices, len(gradient)), np.zeros_like(gradient)

@@ -3,9 +3,8 @@
 from statistics import fmean
 from typing import NamedTuple
 
+from qenv.agents.npg.settings import COLLAPSE_RATIO, COLLAPSE_WINDOW
 from qenv.arrays import Array, Floats
-
-_WINDOW, _COLLAPSE = 5, 1.5
 
 
 class Round(NamedTuple):
@@ -26,13 +25,13 @@ class CollapseWatch:
     def check(self, latest: Round) -> Round | None:
         """Return the round to go back to if `latest` has collapsed, and otherwise None."""
         best = self._best
-        if best is not None and not latest.cost <= _COLLAPSE * best.cost:
+        if best is not None and not latest.cost <= COLLAPSE_RATIO * best.cost:
             # Should the next rounds be as dear, the best ones were luck, and the bar rises.
             self._recent, self._best = [], best._replace(cost=1.1 * best.cost)
             return best
-        self._recent = [*self._recent[1 - _WINDOW :], latest]
+        self._recent = [*self._recent[1 - COLLAPSE_WINDOW :], latest]
         mean = fmean(each.cost for each in self._recent)
-        if len(self._recent) == _WINDOW and (best is None or mean < best.cost):
+        if len(self._recent) == COLLAPSE_WINDOW and (best is None or mean < best.cost):
             # Queues lag behind a policy, so only the first of these is known to be sound.
             self._best = self._recent[0]._replace(cost=mean)
         return None

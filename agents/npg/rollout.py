@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qenv.agents.common.rollouts import Envs
+from qenv.agents.common.rollouts import Envs, follow
 from qenv.agents.npg.actor import fill_features, sample_actions
 from qenv.agents.npg.choices import IDLE, Choices
 from qenv.arrays import Array, Floats
 from qenv.kernel.jit import entry_point
 
 
-class Steps(NamedTuple):
-    """Steps, one to a row, with time as the slower index. Arrays by column follow `Choices`."""
+class Events(NamedTuple):
+    """What happened in each step, with time as the slower index. Columns are those of `Choices`."""
 
     observations: Array
     durations: Array
@@ -31,8 +31,8 @@ class Steps(NamedTuple):
     holding_times: Array
     """By column: the mean time for which that choice would have lasted."""
 
-    def pick(self, rows: Array | slice) -> "Steps":
-        return Steps._make(each[rows] for each in self)
+    def pick(self, rows: Array | slice) -> "Events":
+        return Events._make(each[rows] for each in self)
 
 
 class Collector:
@@ -44,10 +44,10 @@ class Collector:
         rows, columns = length * envs.num_envs, len(choices.job_class)
         widths = [(self.observations.shape[1],), (), (columns,), (columns,), (choices.classes,)]
         widths += [(columns,), (columns,), (choices.classes,), (columns,), (columns,)]
-        self.steps = Steps._make(np.zeros((rows, *width), np.float32) for width in widths)
+        self._events = Events._make(np.zeros((rows, *width), np.float32) for width in widths)
         size = envs.num_envs
         self._blocks = [
-            self.steps.pick(slice(start, start + size)) for start in range(0, rows, size)
+            self._events.pick(slice(start, start + size)) for start in range(0, rows, size)
         ]
 
     def restart(self, states: Array) -> None:
@@ -55,29 +55,32 @@ class Collector:
 
     def collect(
         self, weights: Floats, service_rates: Floats, generator: np.random.Generator
-    ) -> Steps:
+    ) -> Events:
         """Return the next steps. Their arrays are used again by the next call."""
         choices, size, weights = self._choices, self._envs.num_envs, weights.astype(np.float32)
         features = np.empty((size, len(weights)), np.float32)
         actions, room = np.empty((size, len(choices.servers)), np.int64), np.empty(choices.classes)
         as_given = actions if choices.can_idle else actions[:, 0]
-        for block in self._blocks:
-            block.observations[:] = self.observations
-            fill_features(self.observations, choices.classes, features)
+
+        def act(observations: Array) -> Array:
+            block.observations[:] = observations
+            fill_features(observations, choices.classes, features)
             uniforms = generator.random(actions.shape)
             drawn = block.probabilities, block.chosen, actions
-            sample_actions(choices, self.observations, features @ weights, uniforms, room, *drawn)
-            self.observations, rewards, _, _, info = self._envs.step(as_given)
-            _read_steps(
-                choices, block, self.observations, rewards, info["duration"], service_rates, room
-            )
-        return self.steps
+            sample_actions(choices, observations, features @ weights, uniforms, room, *drawn)
+            return as_given
+
+        steps = follow(self._envs, act, self.observations)
+        for block in self._blocks:
+            *_, rewards, durations, self.observations = next(steps)
+            _read_steps(choices, block, self.observations, rewards, durations, service_rates, room)
+        return self._events
 
 
 @entry_point
 def _read_steps(
     choices: Choices,
-    steps: Steps,
+    steps: Events,
     reached: Array,
     rewards: Floats,
     durations: Floats,
@@ -124,7 +127,7 @@ def _read_steps(
 
 @entry_point
 def fill_shares(
-    choices: Choices, steps: Steps, service_rates: Floats, arrival_rates: Floats
+    choices: Choices, steps: Events, service_rates: Floats, arrival_rates: Floats
 ) -> None:
     """Fill in `shares` and `holding_times`, given each step's total arrival rate.
 

@@ -31,8 +31,9 @@ from torch import Tensor
 
 from qenv.agents.agent import Agent
 from qenv.agents.common.approximators import Output
+from qenv.agents.common.estimates import Estimates
 from qenv.agents.common.features import FEATURES, FeatureName
-from qenv.agents.common.pilot import MAX_LEVEL, Scales
+from qenv.agents.common.pilot import MAX_LEVEL
 from qenv.agents.common.rollouts import Envs, queue_lengths, scatter
 from qenv.agents.common.sampler import ActionSampler
 from qenv.agents.common.sb3 import NO_LIBRARY_FILE, copy_network
@@ -44,7 +45,7 @@ from qenv.agents.ppo.batch import (
     loss_shares,
     sampling_probabilities,
 )
-from qenv.agents.ppo.budget import Budget
+from qenv.agents.ppo.budget import Plan
 from qenv.agents.ppo.buffer import NumberedBuffer, Sums
 from qenv.agents.ppo.control_variates import ControlVariates
 from qenv.agents.ppo.imitation import imitate_fallback
@@ -82,23 +83,23 @@ class AverageCostPPO(PPO):
         model: Model,
         survey: Survey,
         settings: Settings,
-        budget: Budget,
+        plan: Plan,
         generator: np.random.Generator,
         envs: Envs,
-        scales: Scales,
+        estimates: Estimates,
     ) -> None:
-        self.scenario, self.envs, self.scales = model, envs, scales
-        self.settings, self.budget, self.generator = settings, budget, generator
+        self.scenario, self.envs, self.estimates = model, envs, estimates
+        self.settings, self.plan, self.generator = settings, plan, generator
         self.features: FeatureName = "ramps-phase" if model.cycle else "ramps"
-        self.steady_envs = slice((budget.n_envs + 1) // 2)
+        self.steady_envs = slice((plan.n_envs + 1) // 2)
         self.trouble_spots: Array | None = None
         """States that half of the restarts use, if a check found some."""
-        self.average_cost = self.known_average_cost = scales.average_cost
+        self.average_cost = self.known_average_cost = estimates.average_cost
         """The policy's estimated average cost, and one that is known to be within reach."""
-        self._value_unit = _guess_value_unit(scales)
-        self._controls = ControlVariates(model, survey, scales.step_duration)
+        self._value_unit = _guess_value_unit(estimates)
+        self._controls = ControlVariates(model, survey, estimates.step_duration)
         self._divisors = partial(survey.kinds.look_up, np.sqrt(survey.durations))
-        self._sampler = ActionSampler(model, (budget.n_steps + 1) * budget.n_envs, self._divisors)
+        self._sampler = ActionSampler(model, (plan.n_steps + 1) * plan.n_envs, self._divisors)
         env = VecEnvAdapter(_show_features(envs, self.features))
         try:
             super().__init__("MlpPolicy", env, **self._library_options())
@@ -108,8 +109,8 @@ class AverageCostPPO(PPO):
         # what a neglected queue will cost, and the actor would learn to neglect the cheapest.
         torch.nn.init.zeros_(self.policy.value_net.weight)
         torch.nn.init.constant_(self.policy.value_net.bias, -1)
-        if scales.fallback and not scales.overloaded:
-            imitate_fallback(self.policy, self.features, model, scales, generator)
+        if estimates.fallback and not estimates.overloaded:
+            imitate_fallback(self.policy, self.features, model, estimates, generator)
 
     def _library_options(self) -> dict[str, Any]:
         settings, policy_options = self.settings, self.settings.policy_kwargs or {}
@@ -117,7 +118,7 @@ class AverageCostPPO(PPO):
         shared = {"n_steps", "n_epochs", "gae_lambda", "clip_range", "ent_coef", "vf_coef"}
         return settings.model_dump(include=shared | {"verbose"}) | {
             "learning_rate": lambda share: settings.learning_rate * share,
-            "batch_size": self.budget.n_envs * settings.n_steps,
+            "batch_size": self.plan.n_envs * settings.n_steps,
             "gamma": 1.0,
             "normalize_advantage": False,
             "rollout_buffer_class": NumberedBuffer,
@@ -137,7 +138,9 @@ class AverageCostPPO(PPO):
         actor = [*self.policy.mlp_extractor.policy_net, self.policy.action_net]
         network = copy_network(self.policy, actor, self.features, output)
         network = replace(network, masked=True, precision=precision)
-        return Agent(self.scenario, network, name=NAME, seed=0, steps=0, guard=self.scales.fallback)
+        return Agent(
+            self.scenario, network, name=NAME, seed=0, steps=0, guard=self.estimates.fallback
+        )
 
     def save(self, *args: Any, **options: Any) -> None:
         """Refuse a callback's request before it leaves a damaged file."""
@@ -145,7 +148,7 @@ class AverageCostPPO(PPO):
 
     def start(self, callbacks: list[BaseCallback]) -> BaseCallback:
         """Reset the envs and open the logs. Return the `callbacks` as one."""
-        total_timesteps = self.budget.steps  # The library's progress bar reads this local.
+        total_timesteps = self.plan.steps  # The library's progress bar reads this local.
         _, self._callback = self._setup_learn(total_timesteps, callbacks, tb_log_name=NAME)
         self._callback.on_training_start(locals(), globals())
         return self._callback
@@ -179,7 +182,7 @@ class AverageCostPPO(PPO):
         return True
 
     def _restart_explorers(self) -> Array:
-        states = scatter(self.scenario, self.n_envs, self.scales.levels, self.generator)
+        states = scatter(self.scenario, self.n_envs, self.estimates.levels, self.generator)
         if self.trouble_spots is not None:
             states[::2] = self.generator.choice(self.trouble_spots, len(states[::2]))
         # A restart also renews hidden clocks, which biases values unless times are exponential.
@@ -191,7 +194,7 @@ class AverageCostPPO(PPO):
         """Learn from the rollout in the buffer, by the equations at the top of this module."""
         observations = self._sampler.observations
         features = torch.from_numpy(FEATURES[self.features](observations))
-        sizes = self.scales.size(observations)
+        sizes = self.estimates.size(observations)
         with torch.no_grad():
             values = critic_outputs(self.policy, features).numpy() * sizes**2 * self._value_unit
 
@@ -207,8 +210,8 @@ class AverageCostPPO(PPO):
         self._rescale_critic(targets, shares)
 
         overridden = np.zeros(len(observations), bool)
-        if self.scales.fallback:
-            overridden = self.scales.fallback.applies(self.scenario, observations)
+        if self.estimates.fallback:
+            overridden = self.estimates.fallback.applies(self.scenario, observations)
             self._update_fallback_levels(observations)
 
         self._descend(*self._make_batch(features, sizes, sums, targets, overridden))
@@ -238,14 +241,14 @@ class AverageCostPPO(PPO):
         """Raise the level of each queue that leaves too much time to the fallback policy."""
         buffer, steady = self.rollout_buffer, self.steady_envs
         time_shares = buffer.time_shares(steady, len(observations))
-        levels = np.array(self.scales.levels)
+        levels = np.array(self.estimates.levels)
         beyond = queue_lengths(self.scenario, observations) >= levels
         # A poor policy runs into any level, and at the end there is no time to learn more.
         is_sound = buffer.mean_cost(steady) < _SOUND_COST * self.known_average_cost
         if is_sound and 0.2 < self._current_progress_remaining < 0.9:
             raised = np.minimum(np.ceil(levels * _LEVEL_GROWTH).astype(int), MAX_LEVEL)
             levels = np.where(time_shares @ beyond > _RARE_FALLBACK, raised, levels)
-            self.scales = replace(self.scales, levels=tuple(levels.tolist()))
+            self.estimates = replace(self.estimates, levels=tuple(levels.tolist()))
         self.logger.record("rollout/fallback_share", time_shares @ beyond.any(axis=1))
         self.logger.record("train/fallback_level", levels.max())
 
@@ -262,7 +265,7 @@ class AverageCostPPO(PPO):
         # The cost of a mean step is the unit of advantages, and so of the barrier.
         average_cost = min(buffer.mean_cost(self.steady_envs) or np.inf, self.known_average_cost)
         step_cost = buffer.durations[:, self.steady_envs].mean() * average_cost
-        units = step_cost * sizes / (2 + 2 * self.scales.mean_jobs)
+        units = step_cost * sizes / (2 + 2 * self.estimates.mean_jobs)
         advantages = sums.advantages / (np.maximum(sums.visits, 1) * units)[:, np.newaxis]
         # A rare observation with much at stake must not be left out of the minibatches.
         stakes = np.abs(advantages).sum(axis=1) * ~overridden
@@ -301,10 +304,10 @@ class AverageCostPPO(PPO):
         self.logger.record("train/barrier", barrier)
 
 
-def _guess_value_unit(scales: Scales) -> float:
+def _guess_value_unit(estimates: Estimates) -> float:
     """Return a first guess at a value over its squared size: a job's cost times its work."""
-    work = float(scales.drifts.job_sizes @ scales.mean_lengths) / (scales.mean_jobs or 1)
-    return scales.average_cost * max(scales.step_duration, work) / (2 + scales.mean_jobs)
+    work = float(estimates.job_sizes @ estimates.mean_lengths) / (estimates.mean_jobs or 1)
+    return estimates.average_cost * max(estimates.step_duration, work) / (2 + estimates.mean_jobs)
 
 
 def _tensor(values: Floats) -> Tensor:

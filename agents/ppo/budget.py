@@ -5,14 +5,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from qenv.agents.common.pilot import Scales
+from qenv.agents.common.budget import StepBudget
+from qenv.agents.common.estimates import Estimates
 from qenv.agents.common.rollouts import scatter
 from qenv.agents.common.sampler import bin_phase
 from qenv.agents.ppo.settings import Settings
 from qenv.errors import TooLargeError
 from qenv.models.base import Model
 
-ROLLOUTS = 200
+ROLLOUTS, _FEWEST_ROLLOUTS = 200, 60
 _MOST_ENVS, _FEWEST_ENVS = 4096, 32
 _DENOISED_ROLLOUT, _NOISY_ROLLOUT = 2**16, 5 * 2**16
 """The most steps in a rollout by default, with and without control variates."""
@@ -25,7 +26,7 @@ _WORK_PER_STEP, _WORK_PER_ARRIVAL = 0.12, 0.08
 _WORK_PER_NEW_OBSERVATION, _WORK_PER_NEW_COUNT = 2.0, 0.7
 
 
-class Budget(NamedTuple):
+class Plan(NamedTuple):
     """The shape of a run."""
 
     rollouts: int
@@ -37,39 +38,46 @@ class Budget(NamedTuple):
         return self.rollouts * self.n_envs * self.n_steps
 
     @classmethod
-    def plan(
+    def of(
         cls,
         model: Model,
-        scales: Scales,
+        estimates: Estimates,
         is_denoised: bool,
         settings: Settings,
         steps: int | None,
+        budget: StepBudget,
         generator: np.random.Generator,
     ) -> Self:
         """Divide up `steps`, or by default as many as a fixed amount of work buys."""
-        novelty, n_steps = _measure_novelty(model, scales, generator), settings.n_steps
-        if steps is None:
-            work = _WORK_PER_STEP + _WORK_PER_ARRIVAL * scales.arrivals_per_step
+        novelty, n_steps = _measure_novelty(model, estimates, generator), settings.n_steps
+        if budget.is_limited:
+            steps = budget.for_learning()
+        elif steps is None:
+            work = _WORK_PER_STEP + _WORK_PER_ARRIVAL * estimates.arrivals_per_step
             work += novelty * (_WORK_PER_NEW_OBSERVATION + _WORK_PER_NEW_COUNT * model.class_count)
             steps = min(
                 math.ceil(_WORK / work),
                 ROLLOUTS * (_DENOISED_ROLLOUT if is_denoised else _NOISY_ROLLOUT),
             )
         fewest = min(_FEWEST_ENVS, math.ceil(steps / n_steps))
+        if budget.is_limited:
+            fewest = min(_FEWEST_ENVS, math.ceil(steps / n_steps / _FEWEST_ROLLOUTS))
         n_envs = settings.n_envs or min(max(steps // (ROLLOUTS * n_steps), fewest), _MOST_ENVS)
         if n_envs * n_steps * len(model.action_names) > _MOST_ROLLOUT_ENTRIES:
             raise TooLargeError(
                 f"ppo: n_envs times n_steps times the number of actions may be at most"
                 f" {_MOST_ROLLOUT_ENTRIES:,}"
             )
+        if budget.is_limited:
+            steps = budget.for_learning(n_envs * n_steps)
         return cls(max(1, round(steps / (n_envs * n_steps))), n_envs, n_steps)
 
 
-def _measure_novelty(model: Model, scales: Scales, generator: np.random.Generator) -> float:
+def _measure_novelty(model: Model, estimates: Estimates, generator: np.random.Generator) -> float:
     """Return roughly the share of a rollout's observations that it meets only once."""
     queues = list(model.queued_classes)
-    states = scatter(model, 2**15, np.divide(scales.levels, 2), generator)
-    usual_jobs = scales.mean_lengths * generator.random((len(states), len(queues)))
+    states = scatter(model, 2**15, np.divide(estimates.levels, 2), generator)
+    usual_jobs = estimates.mean_lengths * generator.random((len(states), len(queues)))
     states[:, queues] += np.floor(usual_jobs)
     states = bin_phase(states) if model.cycle else states
     _, repeats = np.unique(states @ generator.random(states.shape[1]), return_counts=True)

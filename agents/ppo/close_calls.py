@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qenv.agents.agent import Agent
-from qenv.agents.common.pilot import Scales
+from qenv.agents.common.estimates import Estimates
 from qenv.agents.common.rollouts import draw_seed, make_envs, scatter
 from qenv.agents.common.sampler import ActionSampler
 from qenv.agents.ppo.algorithm import AverageCostPPO
@@ -40,7 +40,7 @@ def settle_close_calls(ppo: AverageCostPPO) -> None:
     model, generator = ppo.scenario, ppo.generator
     if model.cycle or model.action_set.is_vector:
         return  # No one observation is common enough for its action to show in the cost.
-    runs = PairedRuns(model, ppo.scales, generator)
+    runs = PairedRuns(model, ppo.estimates, generator)
     for _ in range(_MOST_CHANGES):
         agent, weights = ppo.snapshot("greedy"), deepcopy(ppo.policy.state_dict())
         observations, visits = runs.visits(agent)
@@ -48,7 +48,7 @@ def settle_close_calls(ppo: AverageCostPPO) -> None:
         if change is None:
             return
         common = observations[np.argsort(-visits)[:_KEPT_STATES]]
-        rare = scatter(model, _KEPT_STATES, ppo.scales.levels, generator)
+        rare = scatter(model, _KEPT_STATES, ppo.estimates.levels, generator)
         states = np.concatenate([common, rare], dtype=np.float32)
         states = states[~agent.uses_fallback(states)]
         actions = agent.act(states)
@@ -62,10 +62,10 @@ def settle_close_calls(ppo: AverageCostPPO) -> None:
 class PairedRuns:
     """Runs policies from empty, on the same jobs for a seed, and for the same time."""
 
-    def __init__(self, model: Model, scales: Scales, generator: np.random.Generator) -> None:
-        self._envs = make_envs(model, _ENVS_PER_PILOT_ENV * max(8, scales.n_envs))
+    def __init__(self, model: Model, estimates: Estimates, generator: np.random.Generator) -> None:
+        self._envs = make_envs(model, _ENVS_PER_PILOT_ENV * max(8, estimates.n_envs))
         self._sampler, self._generator = ActionSampler(model), generator
-        self._time = _STEPS * scales.step_duration
+        self._time = _STEPS * estimates.step_duration
 
     def costs(
         self, agent: Agent, seed: int, change: Change | None = None, met: list[Array] | None = None

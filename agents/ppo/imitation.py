@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from qenv.agents.common.estimates import Estimates
 from qenv.agents.common.features import FEATURES, FeatureName
-from qenv.agents.common.pilot import Scales
+from qenv.agents.common.pilot import pilot_policy
 from qenv.agents.common.rollouts import scatter
 from qenv.agents.ppo.losses import log_probabilities
 from qenv.arrays import Array
@@ -17,15 +18,19 @@ _SMOOTHING = 0.02
 
 
 def imitate_fallback(
-    policy: Any, name: FeatureName, model: Model, scales: Scales, generator: np.random.Generator
+    policy: Any,
+    name: FeatureName,
+    model: Model,
+    estimates: Estimates,
+    generator: np.random.Generator,
 ) -> None:
     """Fit the actor of `policy` to the pilot's actions at scattered states.
 
     A random actor can be unstable. Its best reply is then to starve a queue until the fallback
     takes over, and training stays at that local optimum.
     """
-    states = scatter(model, _STATES, scales.levels, generator).astype(np.float32)
-    imitate(policy, name, model, states, scales.policy(model)(states))
+    states = scatter(model, _STATES, estimates.levels, generator).astype(np.float32)
+    imitate(policy, name, model, states, pilot_policy(model, estimates.rule)(states))
 
 
 def imitate(

@@ -14,9 +14,10 @@ import numpy as np
 
 from qenv.agents.agent import Agent
 from qenv.agents.common.approximators import Network
-from qenv.agents.common.checks import EvaluationRollout, choose_rival, clear_excess
-from qenv.agents.common.pilot import Scales
-from qenv.agents.common.rollouts import Envs, draw_seed, run
+from qenv.agents.common.checks import PairedRuns, clear_excess, find_fault, plain_rules
+from qenv.agents.common.estimates import Estimates
+from qenv.agents.common.pilot import pilot_policy
+from qenv.agents.common.rollouts import Envs, draw_seed, follow, record
 from qenv.agents.ppo.algorithm import AverageCostPPO
 from qenv.agents.ppo.constraint import WeightedCosts
 from qenv.agents.ppo.schedule import anneal
@@ -38,7 +39,7 @@ _STEPS_TO_MEASURE = 2**18
 class LagrangianRun:
     """Finds two policies on either side of the constraint, and the blend that just satisfies it.
 
-    `build(envs, scales)` returns the learner. The bound on the constrained cost component is
+    `build(envs, estimates)` returns the learner. The bound on the constrained cost component is
     measured from steps, since `limit.part_bound` comes from the true rates.
     """
 
@@ -46,14 +47,15 @@ class LagrangianRun:
         self,
         model: Model,
         limit: Limit,
-        scales: Scales,
+        estimates: Estimates,
         n_envs: int,
-        build: Callable[[Envs, Scales], AverageCostPPO],
+        build: Callable[[Envs, Estimates], AverageCostPPO],
         generator: np.random.Generator,
     ) -> None:
         self._model, self._limit = model, limit
         pilot = WeightedCosts(model, 64, np.ones(model.class_count))
-        run(model, pilot, scales.policy(model), pilot.reset(seed=draw_seed(generator))[0], 1024)
+        start, _ = pilot.reset(seed=draw_seed(generator))
+        record(follow(pilot, pilot_policy(model, estimates.rule), start), 1024)
         self._pilot_components = components = pilot.take_means(slice(None))
         self._bound = pilot.measure_bound(limit, slice(None))
 
@@ -61,12 +63,14 @@ class LagrangianRun:
         weights = limit.objective_weights(model)
         objective = float(weights @ components) or float(weights.max())
         weights[limit.part] = objective / max(self._bound, components[limit.part] / 100)
-        drifts = scales.drifts._replace(holding_costs=weights[list(model.queued_classes)])
+        costs = weights[list(model.queued_classes)]
         self._envs = WeightedCosts(model, n_envs, weights)
-        scales = replace(scales, average_cost=float(weights @ components), drifts=drifts)
-        self.ppo = build(self._envs, scales)
-        self._evaluation_size = min(max(8, scales.n_envs), max(16, n_envs // 2))
-        self._rollouts: dict[int, EvaluationRollout] = {}
+        estimates = replace(
+            estimates, average_cost=float(weights @ components), holding_costs=costs
+        )
+        self.ppo = build(self._envs, estimates)
+        self._evaluation_size = min(max(8, estimates.n_envs), max(16, n_envs // 2))
+        self._rollouts: dict[int, PairedRuns] = {}
 
     def train(self, *, may_extend: bool) -> Agent:
         """Search for the multiplier, and then step it until the constraint is crossed."""
@@ -77,7 +81,7 @@ class LagrangianRun:
         for factor in _MULTIPLIER_STEPS if may_extend else _MULTIPLIER_STEPS[2:3]:
             multiplier = self._envs.weights[self._limit.part]
             self._set_multiplier(multiplier * (factor if was_over else 1 / factor))
-            for share in anneal(_LEG_START, _LEG_SHARE * ppo.budget.rollouts):
+            for share in anneal(_LEG_START, _LEG_SHARE * ppo.plan.rollouts):
                 ppo.iterate(share)
             later = ppo.snapshot("sampled")
             if (self._excess(_sharpen(later)) > 0) != was_over:
@@ -89,7 +93,7 @@ class LagrangianRun:
         """Train while a PI controller moves the multiplier, and end on its recent median."""
         ppo, weights, component = self.ppo, self._envs.weights, self._limit.part
         integral, multipliers = math.log(weights[component]), []
-        for share in anneal(1, _SEARCH_SHARE * ppo.budget.rollouts):
+        for share in anneal(1, _SEARCH_SHARE * ppo.plan.rollouts):
             ppo.iterate(share)
             if ppo.num_timesteps > _STEPS_TO_MEASURE:
                 self._bound = self._envs.measure_bound(self._limit, ppo.steady_envs)
@@ -106,9 +110,11 @@ class LagrangianRun:
         self.ppo.known_average_cost = float(self._envs.weights @ self._pilot_components)
         self.ppo.logger.record("train/price", multiplier)
 
-    def _plan_rollout(self, weights: Floats, size: int, *, from_afar: bool) -> EvaluationRollout:
-        ppo, make = self.ppo, partial(WeightedCosts, self._model, size, weights)
-        return EvaluationRollout(self._model, ppo.scales, ppo.generator, make, from_afar=from_afar)
+    def _plan_rollout(self, weights: Floats, size: int, *, from_afar: bool) -> PairedRuns:
+        ppo, make = self.ppo, partial(WeightedCosts, self._model, weights=weights)
+        return PairedRuns(
+            self._model, ppo.estimates, ppo.generator, make, size=size, from_afar=from_afar
+        )
 
     def _excess(self, policy: Agent | PolicyFunction, effort: int = 1) -> float:
         """Return the share by which a policy passes the bound. Equal efforts meet equal jobs."""
@@ -116,8 +122,7 @@ class LagrangianRun:
             component = np.eye(self._model.class_count)[self._limit.part]
             size = self._evaluation_size * (3 if effort > 1 else 1)
             self._rollouts[effort] = self._plan_rollout(component, size, from_afar=False)
-        totals = self._rollouts[effort].run(policy, 2048 * effort)
-        return float(totals.cost.sum() / totals.time.sum() / self._bound - 1)
+        return self._rollouts[effort].run(policy, 4096 * effort).average_cost() / self._bound - 1
 
     def _finish(self, first: Agent, second: Agent) -> Agent:
         """Return the calibrated blend, sharpened unless that traps it, after the final check."""
@@ -135,8 +140,9 @@ class LagrangianRun:
         """Judge by the objective, since the last multiplier can favour a rule past the bound."""
         weights = self._limit.objective_weights(self._model)
         rollout = self._plan_rollout(weights, self._evaluation_size, from_afar=True)
-        _, rule = choose_rival(self._model, self.ppo.scales)
-        return rollout.find_fault(agent, rollout.run(agent), has_rival=self._excess(rule) <= 0)
+        name, rule = plain_rules(self._model, self.ppo.estimates)[0]
+        rival = (name, rollout.run(rule)) if self._excess(rule) <= 0 else None
+        return find_fault(agent, rollout.run(agent), rival)
 
     def _calibrate(
         self, first: Agent, second: Agent, sharpness: float

@@ -17,6 +17,9 @@ from qenv.models.validation import (
 
 _AtLeastOne = Annotated[Count, Field(ge=1)]
 
+_SMALL_BUDGET, _SHORT_SIGHTED = 50_000, {"gae_lambda": 0.5, "critic_lambda": 0.8}
+"""With so few steps, the noise of looking far ahead does more harm than the critic's bias."""
+
 
 class Settings(Value):
     """The options of `train(model, "ppo")`, under Stable-Baselines3's names where it has them."""
@@ -39,7 +42,8 @@ class Settings(Value):
     verbose: Count = 0
 
     @classmethod
-    def from_options(cls, options: Mapping[str, Any]) -> Self:
+    def from_options(cls, options: Mapping[str, Any], budget: int | None) -> Self:
         if "gamma" in options:
             raise InputError("ppo: gamma: the long-run cost per unit time has no discount")
-        return parse_options(cls, options, "ppo")
+        defaults = _SHORT_SIGHTED if budget and budget < _SMALL_BUDGET else {}
+        return parse_options(cls, {**defaults, **options}, "ppo")

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qenv.agents.common.budget import fit
 from qenv.agents.common.rollouts import draw_seed, make_envs, scatter
 from qenv.arrays import Array, Floats, Ints
 from qenv.models.base import Model
@@ -61,17 +62,18 @@ class Survey(NamedTuple):
     """Whether, given its kind, a step's outcome seemed not to depend on the step before."""
 
 
-def survey_steps(model: Model, generator: np.random.Generator) -> Survey:
+def survey_steps(model: Model, generator: np.random.Generator, most: float = math.inf) -> Survey:
     """Take short runs of random actions from scattered states."""
     step_kinds = StepKinds(model)
     if model.action_set.is_vector:  # The kinds would have to tell all its entries apart.
         return Survey(step_kinds, np.ones(step_kinds.count), is_markov=False)
-    envs = make_envs(model, _ENVS)
+    size = fit(_ENVS, most / _RUNS / _STEPS)
+    envs = make_envs(model, size)
     envs.reset(seed=draw_seed(generator))
-    actions = generator.integers(len(model.action_names), size=(_STEPS, _RUNS, _ENVS))
+    actions = generator.integers(len(model.action_names), size=(_STEPS, _RUNS, size))
     kinds, outcomes = actions.copy(), np.zeros((model.class_count + 1, *actions.shape))
     for run in range(_RUNS):
-        after, _ = envs.reset(options={"state": scatter(model, _ENVS, _REACH, generator)})
+        after, _ = envs.reset(options={"state": scatter(model, size, _REACH, generator)})
         for step in range(_STEPS):
             before, (after, _, _, _, info) = after, envs.step(actions[step, run])
             kinds[step, run] += step_kinds.first(before)

@@ -68,6 +68,12 @@ StepsOption = Annotated[
     int | None,
     Option("--steps", min=1, metavar="N", help="Steps of training; each agent has a default."),
 ]
+BudgetOption = Annotated[
+    int | None,
+    Option(
+        "--budget", min=1, metavar="N", help="All the environment steps that a learner may take."
+    ),
+]
 JobsOption = Annotated[int, Option("--jobs", metavar="N", help="Jobs in each simulation.")]
 LimitOption = Annotated[
     str | None,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import permutations, product
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -199,6 +200,23 @@ class EagerTolerantModel(Model):
             FallbackPolicy(f"always {name}", partial(_always, action))
             for action, name in enumerate(self.action_names)
         )
+
+    def plain_rules(self) -> tuple[FallbackPolicy, ...]:
+        """Add rules that change sub-policy at a threshold, among a few spread over the menu."""
+        names = self.action_names
+        few = np.unique(np.linspace(0, len(names) - 1, 3).round().astype(int)).tolist()
+        thresholds = (
+            FallbackPolicy(
+                f"{names[below]} below {level} tolerant jobs, and then {names[above]}",
+                partial(_by_threshold, below, above, level),
+            )
+            for level, (below, above) in product((3, 8), permutations(few, 2))
+        )
+        return (*self.fallback_policies(), *thresholds)
+
+
+def _by_threshold(below: int, above: int, level: int, observations: Array) -> Array:
+    return np.where(observations[:, 0] < level, below, above)
 
 
 def _always(action: int, observations: Array) -> Array:

@@ -1,6 +1,9 @@
 """The polling system: one server, two queues, and time lost on every switch."""
 
+import math
 from collections.abc import Mapping
+from functools import partial
+from itertools import product
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -15,6 +18,7 @@ from qenv.models.validation import NonNegative
 STAY, SWITCH = 0, 1
 POSITION = 2
 """Where an observation holds the server's position."""
+_FAVOURING_LEVELS = (2, math.inf), (5, math.inf), (12, math.inf), (1, 1), (2, 4), (4, 12)
 
 
 class PollingModel(ListedClassesModel):
@@ -86,6 +90,17 @@ class PollingModel(ListedClassesModel):
     def fallback_policies(self) -> tuple[FallbackPolicy, ...]:
         return (FallbackPolicy("exhaustive service", serve_exhaustively),)
 
+    def plain_rules(self) -> tuple[FallbackPolicy, ...]:
+        """Add rules that favour one queue: they wait there for a batch, or hurry back to it."""
+        rules = list(self.fallback_policies())
+        for (batch, hurry_at), home in product(_FAVOURING_LEVELS, (0, 1)):
+            ours, theirs = self.classes[home].name, self.classes[1 - home].name
+            name = f"wait at {ours} until {theirs} holds {batch}"
+            if hurry_at < math.inf:
+                name += f", and return once {ours} holds {hurry_at}"
+            rules.append(FallbackPolicy(name, partial(_favour, home, batch, hurry_at)))
+        return tuple(rules)
+
 
 def jobs_here_and_there(observations: Array) -> tuple[Array, Array]:
     """Return the jobs at the server's queue, and those at the other one."""
@@ -98,3 +113,10 @@ def serve_exhaustively(observations: Array) -> Array:
     """Switch only from an empty queue to one that has jobs."""
     here, there = jobs_here_and_there(observations)
     return np.where((here == 0) & (there > 0), SWITCH, STAY)
+
+
+def _favour(home: int, batch: int, hurry_at: float, observations: Array) -> Array:
+    """Leave an empty `home` for `batch` jobs. Return when they are done or it has `hurry_at`."""
+    ours, theirs = observations[:, home], observations[:, 1 - home]
+    leaves, returns = (ours == 0) & (theirs >= batch), (theirs == 0) | (ours >= hurry_at)
+    return np.where(observations[:, POSITION] == home, leaves, returns).astype(np.int64)

@@ -151,21 +151,28 @@ def _with_flags(info: Info, overridden: Array) -> Info:
     return info | {"fallback": overridden, "_fallback": info["_duration"].copy()}
 
 
-def choose_fallback(model: Model, size: int, generator: np.random.Generator) -> int | None:
+def choose_fallback(
+    model: Model, size: int, generator: np.random.Generator, most_steps: float = math.inf
+) -> int | None:
     """Return the fallback policy that holds fewest jobs from long queues, by successive halving.
 
-    Each round steps about `2 * size` envs. The result is None if the model offers no policy.
+    Each round steps about `2 * size` envs, for less long if all would take over `most_steps`. The
+    result is None if the model offers no policy.
     """
     policies = [policy.act for policy in model.fallback_policies()]
     candidates = np.arange(len(policies))
     while len(candidates) > 1:
         seeds = [int(generator.integers(2**62)) for _ in range(max(2, 2 * size // len(candidates)))]
-        jobs = _mean_jobs(model, [policies[index] for index in candidates], seeds)
+        is_last = len(candidates) < 6
+        most_steps = most_steps if is_last else most_steps / 2
+        jobs = _mean_jobs(model, [policies[index] for index in candidates], seeds, most_steps)
         candidates = candidates[np.argsort(jobs, kind="stable")[: max(1, len(candidates) // 3)]]
     return int(candidates[0]) if len(candidates) else None
 
 
-def _mean_jobs(model: Model, policies: list[PolicyFunction], seeds: list[int]) -> Array:
+def _mean_jobs(
+    model: Model, policies: list[PolicyFunction], seeds: list[int], most_steps: float
+) -> Array:
     """Return the mean jobs queued under each policy, from long queues and on the same arrivals."""
     env_id, queued = find_system(model.system).env_id, list(model.queued_classes)
     shape = len(policies), len(seeds)
@@ -175,10 +182,11 @@ def _mean_jobs(model: Model, policies: list[PolicyFunction], seeds: list[int]) -
     state[queued] = math.ceil(_ROUTED_JOBS / len(queued)) if is_routed else _TRIAL_JOBS
     observations, _ = env.reset(seed=seeds * len(policies), options={"state": state})  # type: ignore[arg-type]
     job_time, time = np.zeros(env.num_envs), np.zeros(env.num_envs)
-    for _ in range(_ROUTED_STEPS if is_routed else _TRIAL_STEPS):
+    length = min(_ROUTED_STEPS if is_routed else _TRIAL_STEPS, most_steps / env.num_envs)
+    for _ in range(max(1, int(length))):
         jobs, blocks = observations[:, queued].sum(axis=1), observations.reshape(*shape, -1)
         actions = np.concatenate([act(block) for act, block in zip(policies, blocks, strict=True)])
         observations, *_, info = env.step(actions)
         job_time += jobs * info["duration"]
         time += info["duration"]
-    return job_time.reshape(shape).sum(axis=1) / time.reshape(shape).sum(axis=1)
+    return job_time.reshape(shape).sum(axis=1) / time.reshape(shape).sum(axis=1).clip(min=1e-300)

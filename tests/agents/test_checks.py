@@ -8,18 +8,19 @@ import qenv
 from qenv.agents import load, train
 from qenv.agents.common.approximators import Table
 from qenv.agents.common.checks import final_check
-from qenv.agents.common.pilot import measure_scales
+from qenv.agents.common.pilot import run_pilot
 from qenv.baselines import evaluate
 from qenv.models.fallback import Fallback
 from qenv.polling.model import serve_exhaustively
 from tests.agents.handmade import POLLING, constant_network, make_agent
 
+EVEN = qenv.load_scenario("polling-even", arrival_rates=[3, 3], service_rates=[10, 10])
 EXHAUSTIVE = serve_exhaustively(np.indices((41, 41, 2)).reshape(3, -1).T).reshape(41, 41, 2)
 
 
 @cache
 def scales_of(model):
-    return measure_scales(model, np.random.default_rng(0))
+    return run_pilot(model, np.random.default_rng(0))
 
 
 def check(agent, **changes):
@@ -29,13 +30,20 @@ def check(agent, **changes):
 def test_the_check_finds_a_trap_that_a_run_from_empty_would_miss():
     trapped = EXHAUSTIVE.copy()
     trapped[30, :, 0] = 1  # Never serve the first queue while it holds exactly 30 jobs.
-    assert check(make_agent(POLLING, Table(EXHAUSTIVE), Fallback(0, 40))) is None
-    warning = check(make_agent(POLLING, Table(trapped), Fallback(0, 40)))
-    assert 'more than the rule "exhaustive service"' in warning
+    assert check(make_agent(EVEN, Table(EXHAUSTIVE), Fallback(0, 40))) is None
+    assert "more than the rule" in check(make_agent(EVEN, Table(trapped), Fallback(0, 40)))
+
+
+@pytest.mark.parametrize(
+    ("scenario", "table", "better"),
+    [("polling-weighted", EXHAUSTIVE, "wait at queue 1"), ("eager-calls", [[0]], "tolerant jobs")],
+)
+def test_an_agent_that_only_matches_a_fallback_hears_of_a_better_rule(scenario, table, better):
+    assert better in check(make_agent(qenv.load_scenario(scenario), Table(np.array(table))))
 
 
 def test_an_agent_that_is_mostly_its_fallback_is_not_passed_off_as_learned():
-    assert "to the fallback" in check(make_agent(POLLING, Table(EXHAUSTIVE), Fallback(0, 1)))
+    assert "to the fallback" in check(make_agent(EVEN, Table(EXHAUSTIVE), Fallback(0, 1)))
 
 
 def test_weights_that_are_not_numbers_are_reported():

@@ -14,7 +14,7 @@ from stable_baselines3.common.monitor import Monitor
 import qenv
 from qenv import InputError, NotApplicableError
 from qenv.agents import train
-from qenv.agents.common.rollouts import draw_seed, run
+from qenv.agents.common.rollouts import draw_seed, follow, record
 from qenv.agents.ppo.constraint import WeightedCosts
 from qenv.baselines.scoring.constraints import parse_limit
 from qenv.polling.model import serve_exhaustively
@@ -51,7 +51,7 @@ def test_false_rates_on_the_model_change_nothing_if_the_envs_are_the_same(name, 
 def test_the_measured_bound_is_near_the_true_one(written):
     envs, limit = WeightedCosts(POLLING, 256, np.ones(2)), parse_limit(POLLING, written)
     observations, _ = envs.reset(seed=draw_seed(np.random.default_rng(0)))
-    run(POLLING, envs, serve_exhaustively, observations, 2000)
+    record(follow(envs, serve_exhaustively, observations), 2000)
     assert envs.measure_bound(limit, slice(None)) == pytest.approx(limit.part_bound, rel=0.01)
 
 

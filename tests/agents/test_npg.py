@@ -11,11 +11,12 @@ from qenv import InputError, NotApplicableError
 from qenv.agents import load, train
 from qenv.agents.agent import Agent
 from qenv.agents.common.approximators import Preferences
+from qenv.agents.common.pilot import run_pilot
 from qenv.agents.common.rollouts import make_envs
 from qenv.agents.npg.actor import first_weights
 from qenv.agents.npg.algorithm import NaturalPolicyGradient
 from qenv.agents.npg.choices import IDLE, Choices, structure_of
-from qenv.agents.npg.estimates import Rates, measure_costs
+from qenv.agents.npg.rates import Rates
 from qenv.agents.npg.recovery import CollapseWatch, Round
 from qenv.agents.npg.rollout import Collector
 from qenv.agents.training import choose_agent
@@ -77,7 +78,8 @@ def test_rates_and_costs_are_recovered_from_steps(model):
     )
     np.testing.assert_allclose(rates.arrival / mean_factor, model.arrival_rates, rtol=0.05)
     np.testing.assert_allclose(rates.routing, getattr(model, "routing", None) or 0, atol=0.02)
-    np.testing.assert_allclose(measure_costs(model, generator), model.holding_costs, rtol=1e-4)
+    costs = run_pilot(model, generator, 2000).holding_costs
+    np.testing.assert_allclose(costs, model.holding_costs, rtol=1e-9)
 
 
 @pytest.mark.parametrize("model", [CRISS_CROSS, ONE_SERVER], ids=["network", "one server"])
@@ -139,16 +141,15 @@ def test_a_collapse_leads_back_to_the_start_of_the_best_rounds():
 
 
 def test_a_run_whose_weights_are_ruined_midway_ends_well(monkeypatch):
-    run_round, rounds = NaturalPolicyGradient.run_round, iter(range(100))
+    take_step, rounds = NaturalPolicyGradient.take_natural_step, iter(range(100))
 
-    def ruin_once(learner, share):
-        cost = run_round(learner, share)
+    def ruin_once(learner, *arguments):
+        take_step(learner, *arguments)
         if next(rounds) == 15:
             learner.weights = learner.weights.copy()
             learner.weights[0, Choices.of(CRISS_CROSS).job_class == IDLE] = 100
-        return cost
 
-    monkeypatch.setattr(NaturalPolicyGradient, "run_round", ruin_once)
+    monkeypatch.setattr(NaturalPolicyGradient, "take_natural_step", ruin_once)
     agent = train(CRISS_CROSS, steps=800_000)
     assert evaluate(CRISS_CROSS, agent, "exact").cost < 1.005 * solve(CRISS_CROSS).cost
 

@@ -9,9 +9,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 import qenv
 from qenv import InputError, NotApplicableError
 from qenv.agents import load, train
-from qenv.agents.common.drifts import Drifts
+from qenv.agents.common.estimates import Estimates
 from qenv.agents.common.off_policy import TimedReplayBuffer
-from qenv.agents.common.pilot import Scales
 from qenv.baselines import evaluate, solve
 from qenv.baselines.policies.decisions import probe_observations
 from qenv.multiclass.env import MulticlassEnv
@@ -103,9 +102,9 @@ def test_units_of_time_and_cost_do_not_matter(name, steps):
 
 def test_the_replay_buffer_discounts_and_charges_by_duration():
     env = LogFeatures(MulticlassEnv(TWO_CLASSES))
-    alike = Drifts(np.ones(2), np.ones(2), np.zeros(2), np.eye(2))
-    scales = Scales(None, False, 5.0, 0.5, np.array([0.5, 0.5]), (40, 40), 1, 1, alike)
-    timing = {"scales": scales, "gamma": 0.9, "steady": np.array([True])}
+    alike = np.ones(2), np.ones(2), np.eye(2), None
+    estimates = Estimates(None, False, 5.0, 0.5, np.array([0.5, 0.5]), (40, 40), 1, 1, *alike)
+    timing = {"estimates": estimates, "gamma": 0.9, "steady": np.array([True])}
     buffer = TimedReplayBuffer(1, env.observation_space, env.action_space, "cpu", **timing)
     before, after = log_features(np.array([[[1, 2]], [[1, 5]]]))
     buffer.add(before, after, np.array([0]), np.array([-12.0]), np.zeros(1), [{"duration": 1.5}])

@@ -40,6 +40,7 @@ def test_no_action_changes_within_a_stretch_called_steady(features, activation, 
 
 
 def test_cached_phases_give_the_same_run_with_few_calls(monkeypatch):
+    monkeypatch.setattr(Agent, "remarks", {})  # The fallback's share takes a run of its own.
     agent, rows = random_agent(*KINDS[0]), []
     expected = evaluate(DAILY, agent, "rollout", jobs=50_000)
     act = agent.act

@@ -16,6 +16,7 @@ def command(
     agent: options.AgentOption = "auto",
     seed: options.SeedOption = 0,
     steps: options.StepsOption = None,
+    budget: options.BudgetOption = None,
     limit: options.LimitOption = None,
     overwrite: options.OverwriteOption = False,
     as_json: options.JsonOption = False,
@@ -28,6 +29,11 @@ def command(
     from qenv.scenarios import load_scenario
 
     model = load_scenario(scenario)
+    if ".py:" in agent:
+        raise InputError(
+            f"--agent: train takes a built-in agent; `qenv compare {scenario} --agent {agent}`"
+            " runs your own, and keeps what it trains"
+        )
     agent = choose_agent(model, check_agent_name(agent), has_options=limit is not None)
     bound = None if limit is None else parse_limit(model, limit)
     if model.is_overloaded:
@@ -37,7 +43,9 @@ def command(
         )
     check_output_file(out, overwrite=overwrite)
     with terminal.progress_bar(f"Training {agent}, seed {seed}") as progress:
-        trained = train(model, agent, seed=seed, steps=steps, limit=bound, progress=progress)
+        trained = train(
+            model, agent, seed=seed, steps=steps, budget=budget, limit=bound, progress=progress
+        )
     out = out if overwrite else free_path(out)
     trained.save(out)
     if as_json:
@@ -47,14 +55,17 @@ def command(
                 "agent": agent,
                 "seed": trained.seed,
                 "steps": trained.steps,
+                "total_steps": trained.total_steps,
                 "limit": bound and {"metric": bound.metric, "value": bound.value},
                 "fallback": trained.fallback,
+                "warning": trained.warning,
                 "file": str(out),
                 "versions": versions(),
             }
         )
         return
     terminal.say(f"Saved {agent}, trained on {model.title} for {trained.steps:,} steps, to {out}.")
+    terminal.say(f"With its pilot run and its checks, it took {trained.total_steps:,} steps.")
     if trained.fallback:
         terminal.say(trained.fallback)
     scoring = ["qenv", "compare", scenario, "--agent", "none", "--policy", str(out)]

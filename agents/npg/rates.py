@@ -1,15 +1,14 @@
-"""The rates of a system's events, and its costs, estimated from steps."""
+"""The rates of a system's events, estimated from steps."""
 
 import numpy as np
 
-from qenv.agents.common.rollouts import draw_seed, make_envs
 from qenv.agents.npg.choices import IDLE, Choices, structure_of
-from qenv.agents.npg.rollout import Steps
+from qenv.agents.npg.rollout import Events
 from qenv.arrays import Array, Floats, Ints
 from qenv.models.base import Model
 
-PHASE_BINS = 168
-"""Enough for the hours of a week."""
+_PROFILE_BINS = 168
+"""The parts of a cycle that have a rate of their own: enough for the hours of a week."""
 
 
 class Rates:
@@ -28,12 +27,12 @@ class Rates:
             np.zeros((classes + 1, classes)),
         )
         self._time = np.zeros(1)
-        self._arrivals_by_bin, self._time_by_bin = np.zeros((2, PHASE_BINS))
+        self._arrivals_by_bin, self._time_by_bin = np.zeros((2, _PROFILE_BINS))
         self.service = 1.0 * self._is_service
         """By column: completions per unit of a server's time."""
         self.routing, self.arrival = np.zeros((classes, classes)), np.zeros(classes)
 
-    def update(self, steps: Steps) -> None:
+    def update(self, steps: Events) -> None:
         ones = np.ones(len(steps.durations), np.float32)
         # Later steps count for more, since a shared class's jobs are credited by the estimates.
         self._updates += 1
@@ -52,13 +51,13 @@ class Rates:
         self.arrival = self._structure.has_arrivals * outside.clip(min=0) / self._time
         if self._has_phase:
             bins = self.phase_bins(steps)
-            self._time_by_bin += np.bincount(bins, steps.durations, PHASE_BINS)
+            self._time_by_bin += np.bincount(bins, steps.durations, _PROFILE_BINS)
             routed = steps.finished @ (self._of_class @ self.routing.sum(axis=1))
             self._arrivals_by_bin += np.bincount(
-                bins, steps.joined.sum(axis=1) - routed, PHASE_BINS
+                bins, steps.joined.sum(axis=1) - routed, _PROFILE_BINS
             )
 
-    def _update_routing(self, steps: Steps) -> None:
+    def _update_routing(self, steps: Events) -> None:
         """Regress the jobs that joined each class on those that finished, and on the time.
 
         Without pre-emption a step may run on until a job comes, which would then seem to have been
@@ -82,7 +81,7 @@ class Rates:
             self.routing[:, k] = found[:-1].clip(0, 1)
         self.routing /= self.routing.sum(axis=1, keepdims=True).clip(min=1)
 
-    def arrival_factors(self, steps: Steps) -> Floats:
+    def arrival_factors(self, steps: Events) -> Floats:
         """Return the factor by which the cycle multiplies the arrival rates in each step."""
         if not self._has_phase:
             return np.ones(len(steps.durations))
@@ -90,31 +89,14 @@ class Rates:
         factors = (self._arrivals_by_bin.clip(min=0) + 1) / (mean * times + 1)
         return factors[self.phase_bins(steps)]
 
-    def phase_bins(self, steps: Steps) -> Ints:
+    def phase_bins(self, steps: Events) -> Ints:
         """Return the part of the cycle in which each step began."""
         if not self._has_phase:
             return np.zeros(len(steps.durations), np.int64)
-        return (steps.observations[:, -1] * PHASE_BINS).astype(np.int64) % PHASE_BINS
+        return (steps.observations[:, -1] * _PROFILE_BINS).astype(np.int64) % _PROFILE_BINS
 
 
 def _total(weights: Array, columns: Array) -> Floats:
     """Return `weights @ columns` in blocks, since a long sum in single precision drifts."""
     blocks = (slice(start, start + 8192) for start in range(0, len(weights), 8192))
     return np.sum([weights[block] @ columns[block] for block in blocks], axis=0, dtype=float)
-
-
-def measure_costs(model: Model, generator: np.random.Generator) -> Floats:
-    """Return the cost of a job of each class per unit time, from one step with either reward."""
-    states = np.zeros((model.class_count, len(model.observation_names())))
-    states[:, : model.class_count] = 2 + 1000 * np.eye(model.class_count)
-    seed, rewards = draw_seed(generator), []
-    for reward in ("vector", "scalar"):
-        envs = make_envs(model, len(states), reward=reward)
-        envs.reset(seed=seed, options={"state": states})
-        total = time = np.zeros(1)
-        # Without pre-emption a pool may take a step for each server before any time passes.
-        while not time.all():
-            _, paid, _, _, info = envs.step(np.zeros_like(envs.action_space.sample()))
-            total, time = total + paid, time + info["duration"]
-        rewards.append(total)
-    return np.linalg.solve(*rewards).clip(min=0)
