@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.decisions import sees_only_counts
 from qenv.baselines.policies.purity import ImpurePolicyError, Verified, find_impurity
@@ -13,7 +15,7 @@ from qenv.baselines.policies.snapshot import Snapshot, borrowed
 from qenv.baselines.scoring.result import Method, Score
 from qenv.baselines.scoring.waits import WaitQuery
 from qenv.errors import InputError, NotApplicableError, TooLargeError, describe_unknown
-from qenv.models.base import Model
+from qenv.models.base import Metrics, Model
 from qenv.numerics import with_numpy_defaults
 
 SAMPLING_METHODS = ("simulation", "rollout")
@@ -72,6 +74,14 @@ def score_policy(
 
         details["fallback_share"] = fallback_share(model, policy, score, trace)
     return replace(score, details=details)
+
+
+def _fill_mean_waits(score: Score, run: Score, intervals: Metrics) -> tuple[Score, list[float]]:
+    """Take from a run the mean waits that a chain leaves open. The others have a half-width of 0."""
+    is_open = np.isnan(own := score.metrics["mean_waits"])
+    waits = np.where(is_open, run.metrics["mean_waits"], own).tolist()
+    half_widths = np.where(is_open, intervals["mean_waits"], 0).tolist()
+    return replace(score, metrics=score.metrics | {"mean_waits": waits}), half_widths
 
 
 def _isolated(policy: Policy, seed: int) -> AbstractContextManager[Any]:
@@ -138,6 +148,7 @@ class _Request:
             if run.intervals:
                 found = {name: run.metrics[name] for name in found}
                 intervals = {name: run.intervals[name] for name in found}
+                score, intervals["mean_waits"] = _fill_mean_waits(score, run, run.intervals)
             if caveat := run.reason or run.details.get("warning"):
                 details["waits_warning" if run.stable else "waits_reason"] = caveat
         metrics = score.metrics | {name: score.metrics.get(name, found[name]) for name in found}

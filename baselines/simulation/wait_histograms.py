@@ -31,7 +31,7 @@ class WaitHistograms(RecordReader):
         stretches, classes = len(self._edges) - 1, model.class_count
         self._counts = np.zeros((stretches, plan.replications, classes, _BINS), np.int64)
         self._starts = np.zeros((stretches, plan.replications, classes, 2), np.int64)
-        """The jobs that started in time, and all that left."""
+        """The jobs that started in time, and those that were lost."""
         self._extremes = np.full((stretches, classes, _BINS, 2), np.inf)
         """Each bin's least wait, and minus its greatest, so that a fixed wait comes out exactly."""
 
@@ -51,12 +51,12 @@ class WaitHistograms(RecordReader):
         )
         for row in range(len(levels)):
             own = slice(row, row + 1) if row < self._model.class_count else slice(None)
-            prompt, left = starts[:, own].sum(axis=1).T
-            if left.any():
+            (prompt, lost), served = starts[:, own].sum(axis=1).T, counts[:, own].sum(axis=1)
+            if (left := lost + served.sum(axis=1)).any():
                 levels[row], error = _share(prompt[:, np.newaxis], left)[:, 0]
                 level_errors[row] = max(error, min(3 / left.sum(), 1))  # If all were alike.
-            if counts[:, own].any():
-                histogram = counts[:, own].sum(axis=1), extremes[own].min(axis=0)
+            if served.any():
+                histogram = served, extremes[own].min(axis=0)
                 quantiles[row], errors[row] = _quantiles(*histogram, self._query.shares)
         return self._query.metrics(levels, quantiles), self._query.metrics(level_errors, errors)
 
@@ -95,25 +95,31 @@ def _count(
     rows: Array, edges: Floats, within: float, first_bin: int, counts: Ints, starts: Ints,
     extremes: Floats,
 ) -> None:
-    stretch = np.uint32(0)
-    for index in range(len(rows)):
-        row = rows[index]
-        if not edges[stretch] < row.end <= edges[stretch + 1]:
-            if not edges[0] < row.end <= edges[-1]:
+    index = np.uint64(0)
+    while index < len(rows):
+        env, stretch = rows[index].env, 0
+        while stretch < len(edges) and rows[index].end > edges[stretch]:
+            stretch += 1
+        if not 0 < stretch < len(edges):
+            index += np.uint64(1)
+            continue
+        # Rows come in long runs of one env and one stretch, so their arrays are found once.
+        own_counts, own_starts = counts[stretch - 1, int(env)], starts[stretch - 1, int(env)]
+        own_extremes, end = extremes[stretch - 1], edges[stretch]
+        while index < len(rows) and rows[index].env == env and rows[index].end <= end:
+            row = rows[index]
+            index += np.uint64(1)
+            job_class, wait = np.uint32(np.int32(row.job_class)), np.float64(row.wait)
+            is_prompt = row.start - row.arrival <= within + CLOCK_ROUNDING * row.end
+            own_starts[job_class, 0] += is_prompt
+            if row.outcome != SERVED:
+                own_starts[job_class, 1] += 1
                 continue
-            stretch = np.uint32(0)
-            while row.end > edges[stretch + 1]:
-                stretch = np.uint32(stretch + 1)
-        env, job_class = np.uint32(np.int32(row.env)), np.uint32(np.int32(row.job_class))
-        is_prompt = row.start - row.arrival <= within + CLOCK_ROUNDING * row.end
-        starts[stretch, env, job_class, 0] += is_prompt
-        starts[stretch, env, job_class, 1] += 1
-        if row.outcome == SERVED:
             # Bin 0 is for jobs that did not wait at all.
-            leading = (np.float64(row.wait).view(np.int64) >> _SHIFT) - first_bin
-            place = np.uint32(max(leading, np.int64(row.wait > 0)))
-            counts[stretch, env, job_class, place] += 1
-            least, greatest = (stretch, job_class, place, 0), (stretch, job_class, place, 1)
-            extremes[least] = min(extremes[least], row.wait)
-            extremes[greatest] = min(extremes[greatest], -row.wait)
+            place = np.uint32(max((wait.view(np.int64) >> _SHIFT) - first_bin, np.int64(wait > 0)))
+            own_counts[job_class, place] += 1
+            if wait < own_extremes[job_class, place, 0]:
+                own_extremes[job_class, place, 0] = wait
+            if -wait < own_extremes[job_class, place, 1]:
+                own_extremes[job_class, place, 1] = -wait
 # fmt: on

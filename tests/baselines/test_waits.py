@@ -82,7 +82,11 @@ def test_an_exact_cost_stays_exact_beside_simulated_waits():
     assert (score.method, score.cost, score.error_bound) == ("exact", plain.cost, plain.error_bound)
     assert score.wait_percentiles == run.wait_percentiles
     document = json.loads(json.dumps(score.to_dict(), allow_nan=False))
-    assert (document["waits_method"], set(document["intervals"])) == ("simulation", set(NAMES))
+    assert (document["waits_method"], set(document["intervals"])) == (
+        "simulation",
+        {*NAMES, "mean_waits"},
+    )
+    assert score.metrics["mean_waits"] == plain.metrics["mean_waits"]
     assert run.cost == evaluate("polling-weighted", "exhaustive", "simulation", jobs=20_000).cost
 
 
@@ -100,6 +104,9 @@ def test_lost_jobs_count_against_the_service_level():
     score = evaluate(model, lambda seen: np.zeros(len(seen), int), jobs=5000, within=1e6)
     error = score.service_levels[1] - (1 - score.metrics["blocking_probability"])
     assert abs(error) < 2 * score.intervals["service_levels"][1] < 0.02
+    # At half speed a job takes twice its size, so its wait is its size.
+    error = score.metrics["mean_waits"][1] - model.mean_sizes[1]
+    assert abs(error) < 2 * score.intervals["mean_waits"][1] < 0.02
 
 
 def test_a_fixed_wait_comes_out_exactly():
