@@ -77,10 +77,10 @@ def score_policy(
 
 
 def _fill_mean_waits(score: Score, run: Score, intervals: Metrics) -> tuple[Score, list[float]]:
-    """Take from a run the mean waits that a chain leaves open. The others have a half-width of 0."""
-    is_open = np.isnan(own := score.metrics["mean_waits"])
+    """Take from a run the mean waits that a chain leaves open. The rest have no half-width."""
+    is_open = np.isnan(own := np.array(score.metrics.get("mean_waits", np.nan), float))
     waits = np.where(is_open, run.metrics["mean_waits"], own).tolist()
-    half_widths = np.where(is_open, intervals["mean_waits"], 0).tolist()
+    half_widths = np.where(is_open, np.array(intervals["mean_waits"]), 0).tolist()
     return replace(score, metrics=score.metrics | {"mean_waits": waits}), half_widths
 
 

@@ -45,7 +45,8 @@ def keeps_growing(model: Model, policy: Policy, states: Floats) -> bool:
 
     if (far := _farthest_answered(model, policy, stretched)) is None:
         return False
-    is_same = np.allclose(*(decide(model, policy, rows).values for rows in (stretched(0), far)))
+    near_answers, far_answers = (decide(model, policy, rows).values for rows in (stretched(0), far))
+    is_same = np.allclose(near_answers, far_answers)
     return is_same or grows_from(model, policy, far[:MIN_REPLICATIONS])
 
 

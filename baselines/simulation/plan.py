@@ -80,7 +80,9 @@ def replication_generator(seed: int, index: int) -> np.random.Generator:
 def visits_by_class(model: Model) -> Floats:
     """Return the mean number of services that a job needs in all, by the class that it joins."""
     ones, topology = np.ones(model.class_count), model.topology
-    return ones if topology is None else np.linalg.solve(np.diag(ones) - topology.routing, ones)
+    if topology is None:
+        return ones
+    return np.linalg.solve(np.diag(ones) - topology.routing, ones).astype(float)
 
 
 def check_work(visits: float) -> None:

@@ -51,6 +51,8 @@ def score_on_trace(
     if has_fixed_service_cost(model):
         in_service = (model.cost_weights * totals.size_total[0])[list(model.queued_classes)]
         details["service_cost"] = float(in_service.sum() / (totals.time[0] or 1))
+    if trace.warnings:
+        details["trace_warnings"] = list(trace.warnings)
     if trace.left_out:
         details["left_out_rows"] = sum(trace.left_out.values())
     return Score("trace", True, metrics.pop("cost"), metrics, details=details)

@@ -16,6 +16,8 @@ from qenv.models.base import Metrics, Model
 
 _FRACTION_BITS, _OCTAVES = 6, 50
 _SHIFT, _BINS = 52 - _FRACTION_BITS, _OCTAVES << _FRACTION_BITS
+_LOST = _BINS
+"""One more bin holds the jobs that were lost, and bin 0 those that did not wait at all."""
 _LEAST_JOBS_BEYOND = 10
 """A percentile with fewer jobs on one side of it has no interval."""
 
@@ -29,31 +31,32 @@ class WaitHistograms(RecordReader):
         self._edges = np.array(sorted({plan.stages[0].sixth, plan.stages[-1].half, *ends}))
         self._first_bin = int(self._edges[-1:].view(np.int64)[0] >> _SHIFT) - _BINS + 1
         stretches, classes = len(self._edges) - 1, model.class_count
-        self._counts = np.zeros((stretches, plan.replications, classes, _BINS), np.int64)
-        self._starts = np.zeros((stretches, plan.replications, classes, 2), np.int64)
-        """The jobs that started in time, and those that were lost."""
-        self._extremes = np.full((stretches, classes, _BINS, 2), np.inf)
+        self._counts = np.zeros((stretches, plan.replications, classes, _BINS + 1), np.int64)
+        self._prompt = np.zeros((stretches, plan.replications, classes), np.int64)
+        """The jobs that started in time."""
+        self._extremes = np.full((stretches, classes, _BINS + 1, 2), np.inf)
         """Each bin's least wait, and minus its greatest, so that a fixed wait comes out exactly."""
 
     def read(self, rows: Array) -> None:
-        totals = self._counts, self._starts, self._extremes
+        totals = self._counts, self._prompt, self._extremes
         _count(rows, self._edges, self._query.within or 0.0, self._first_bin, *totals)
 
     def estimate(self, start: float, end: float) -> tuple[Metrics, Metrics]:
         """Return the metrics of the jobs that left between two marks, and their half-widths."""
         stretches = slice(*np.searchsorted(self._edges, [start, end]))
         extremes = self._extremes[stretches].min(axis=0)
-        used = np.flatnonzero(np.isfinite(extremes[..., 0]).any(axis=0))
+        used = np.flatnonzero(np.isfinite(extremes[:, :_LOST, 0]).any(axis=0))
         counts, extremes = self._counts[stretches][..., used].sum(axis=0), extremes[:, used]
-        starts = self._starts[stretches].sum(axis=0)
+        prompt = self._prompt[stretches].sum(axis=0)
+        lost = self._counts[stretches][..., _LOST].sum(axis=0)
         (levels, quantiles), (level_errors, errors) = (
             self._query.blank_figures(self._model) for _ in range(2)
         )
         for row in range(len(levels)):
             own = slice(row, row + 1) if row < self._model.class_count else slice(None)
-            (prompt, lost), served = starts[:, own].sum(axis=1).T, counts[:, own].sum(axis=1)
-            if (left := lost + served.sum(axis=1)).any():
-                levels[row], error = _share(prompt[:, np.newaxis], left)[:, 0]
+            served = counts[:, own].sum(axis=1)
+            if (left := lost[:, own].sum(axis=1) + served.sum(axis=1)).any():
+                levels[row], error = _share(prompt[:, own].sum(axis=1, keepdims=True), left)[:, 0]
                 level_errors[row] = max(error, min(3 / left.sum(), 1))  # If all were alike.
             if served.any():
                 histogram = served, extremes[own].min(axis=0)
@@ -92,7 +95,7 @@ def _quantiles(counts: Ints, extremes: Floats, shares: Floats) -> tuple[Floats, 
 # fmt: off
 @entry_point
 def _count(
-    rows: Array, edges: Floats, within: float, first_bin: int, counts: Ints, starts: Ints,
+    rows: Array, edges: Floats, within: float, first_bin: int, counts: Ints, prompt: Ints,
     extremes: Floats,
 ) -> None:
     index = np.uint64(0)
@@ -104,19 +107,15 @@ def _count(
             index += np.uint64(1)
             continue
         # Rows come in long runs of one env and one stretch, so their arrays are found once.
-        own_counts, own_starts = counts[stretch - 1, int(env)], starts[stretch - 1, int(env)]
+        own_counts, own_prompt = counts[stretch - 1, int(env)], prompt[stretch - 1, int(env)]
         own_extremes, end = extremes[stretch - 1], edges[stretch]
         while index < len(rows) and rows[index].env == env and rows[index].end <= end:
             row = rows[index]
             index += np.uint64(1)
             job_class, wait = np.uint32(np.int32(row.job_class)), np.float64(row.wait)
-            is_prompt = row.start - row.arrival <= within + CLOCK_ROUNDING * row.end
-            own_starts[job_class, 0] += is_prompt
-            if row.outcome != SERVED:
-                own_starts[job_class, 1] += 1
-                continue
-            # Bin 0 is for jobs that did not wait at all.
-            place = np.uint32(max((wait.view(np.int64) >> _SHIFT) - first_bin, np.int64(wait > 0)))
+            own_prompt[job_class] += row.start - row.arrival <= within + CLOCK_ROUNDING * row.end
+            leading = max((wait.view(np.int64) >> _SHIFT) - first_bin, np.int64(wait > 0))
+            place = np.uint32(max(leading, _LOST * (row.outcome != SERVED)))
             own_counts[job_class, place] += 1
             if wait < own_extremes[job_class, place, 0]:
                 own_extremes[job_class, place, 0] = wait

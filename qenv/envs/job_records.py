@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -58,7 +58,7 @@ def to_frame(model: Model, rows: Array) -> "pd.DataFrame":
     """Return rows as a table with the column `env`, then `COLUMNS`."""
     import pandas as pd
 
-    def labels(field: str, names: list[str]) -> "pd.Categorical":
+    def labels(field: str, names: list[str]) -> Any:
         return pd.Categorical.from_codes(rows[field].astype(np.int64), pd.Index(names))
 
     times = {name: np.where(rows[name] == NOT_STARTED, np.nan, rows[name]) for name in _TIMES}

@@ -100,13 +100,13 @@ def test_a_rollout_counts_the_same_jobs_as_a_simulation():
 
 def test_lost_jobs_count_against_the_service_level():
     menu = [{"kind": "cd", "servers": 2}]
-    model = qenv.load_scenario("eager-calls", sub_policies=menu, tolerant_arrival_rate=0.01)
+    model = qenv.load_scenario("eager-calls", sub_policies=menu, tolerant_arrival_rate=1)
     score = evaluate(model, lambda seen: np.zeros(len(seen), int), jobs=5000, within=1e6)
     error = score.service_levels[1] - (1 - score.metrics["blocking_probability"])
     assert abs(error) < 2 * score.intervals["service_levels"][1] < 0.02
     # At half speed a job takes twice its size, so its wait is its size.
     error = score.metrics["mean_waits"][1] - model.mean_sizes[1]
-    assert abs(error) < 2 * score.intervals["mean_waits"][1] < 0.02
+    assert abs(error) < 2 * score.intervals["mean_waits"][1] < model.mean_sizes[1] / 5
 
 
 def test_a_fixed_wait_comes_out_exactly():

@@ -27,6 +27,7 @@ PARTS = {
     "stations": "simulating.many_stations",
     "phase": "simulating.agent_under_a_cycle",
     "draws": "simulating.beside_draws",
+    "percentiles": "percentiles.beside_means_alone",
     "exact": "solving.exact_answers",
     "start": "starting.start_up",
     "compile": "starting.first_run",
