@@ -13,7 +13,7 @@ from qenv.arrays import Array, Floats
 from qenv.models.base import Averages, FallbackPolicy, Rate
 from qenv.models.distributions import EXPONENTIAL, AnyShape, Shape
 from qenv.models.listed_classes import ListedClassesModel
-from qenv.models.validation import NonNegative
+from qenv.models.validation import NonNegative, is_list
 
 STAY, SWITCH = 0, 1
 POSITION = 2
@@ -49,7 +49,7 @@ class PollingModel(ListedClassesModel):
     @field_validator("switch_time", mode="before")
     @classmethod
     def _require_a_round_trip(cls, given: Any) -> Any:
-        is_pair = isinstance(given, list | tuple | np.ndarray)
+        is_pair = is_list(given)
         if is_pair and len(given) != 2:
             raise ValueError(f"should be one number or a pair, got {len(given)} entries")
         times = TypeAdapter(tuple[NonNegative, ...] if is_pair else NonNegative)

@@ -78,7 +78,8 @@ def test_the_pilot_avoids_a_fallback_that_drains_fast_and_is_unstable():
 
 
 @pytest.mark.parametrize(("load", "overloaded"), [(0.8, False), (1.3, True)])
-def test_jobs_in_service_at_a_large_pool_are_no_backlog(load, overloaded):
+def test_jobs_in_service_at_a_large_pool_are_no_backlog(load, overloaded, monkeypatch):
+    monkeypatch.setattr("qenv.agents.common.pilot._MOST_ENVS", 2)
     pool = {"system": "network", "service_rates": [[1.0]], "servers": 10_000}
     model = qenv.load_scenario(pool | {"arrival_rates": [10_000 * load]})
     assert run_pilot(model, np.random.default_rng(0)).overloaded is overloaded

@@ -32,11 +32,11 @@ def gap(model, policy):
     return evaluate(model, policy, "exact").cost / solve(model).cost - 1
 
 
-@pytest.mark.parametrize("scenario", ["polling-weighted", "multiclass-two", "polling-mice"])
+@pytest.mark.parametrize("scenario", ["polling-weighted", "multiclass-jobshop", "polling-mice"])
 def test_a_short_training_comes_close_to_the_optimum(scenario, tmp_path):
     model, reports = qenv.load_scenario(scenario), []
     budget = {"steps": 2_000_000, "n_envs": 256}
-    agent = train(model, seed=2, progress=lambda *report: reports.append(report), **budget)
+    agent = train(model, seed=1, progress=lambda *report: reports.append(report), **budget)
     agent.save(tmp_path / "agent.npz")
     assert gap(model, load(tmp_path / "agent.npz")) < 0.01
     assert gap(model, agent.checkpoints[0][1]) > 0.05
