@@ -34,6 +34,8 @@ def lower_bound(scenario: Scenario) -> float:
     """
     model = load_system(scenario, NetworkModel)
     require_poisson_arrivals(model, "the lower bound")
+    if model.leaving_classes:
+        raise NotApplicableError("the lower bound assumes that no job is lost")
     if not all(shape.is_exponential for shape in model.service_shapes):
         raise NotApplicableError("the lower bound assumes exponential sizes")
     if len(model.activities[0]) * model.class_count > MAX_VARIABLES:

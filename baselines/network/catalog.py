@@ -32,14 +32,14 @@ def _orders(model: NetworkModel) -> list[list[int]]:
         choices = product(*map(permutations, groups))
         return [[job_class for order in each for job_class in order] for each in choices]
     visits = mean_visits(model.routing_matrix)
-    cost_per_work = model.cost_weights / (visits @ model.mean_sizes)
+    cost_per_work = model.class_costs / (visits @ model.mean_sizes)
     return [np.argsort(key, kind="stable").tolist() for key in (visits.sum(axis=1), -cost_per_work)]
 
 
 def _known_optimum(model: NetworkModel) -> Policy | None:
     """Return c-mu for one server with no routing, where it is optimal."""
     is_one_queue = model.servers == (1,) and not model.routing_matrix.any()
-    return policies.c_mu(model) if is_one_queue else None
+    return policies.c_mu(model) if is_one_queue and not model.leaving_classes else None
 
 
 CATALOG = Catalog(

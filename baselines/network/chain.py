@@ -33,6 +33,8 @@ class NetworkChains(Chains):
     def __init__(self, model: NetworkModel, policy: Policy | None = None) -> None:
         super().__init__(model)
         require_counts_only(policy)
+        if model.leaving_classes:
+            raise NotApplicableError("a network that loses jobs has no exact chain here")
         if not model.preemptive:
             raise NotApplicableError("without pre-emption, a network has no exact chain here")
         if not all(shape.is_exponential for shape in model.service_shapes):

@@ -165,6 +165,8 @@ def wait_distributions(model: NetworkModel, is_first_come: bool) -> list[WaitDis
     In a product form, a job that joins a pool finds it as a job finds an M/M/c queue.
     """
     pools = find_pools(model)
+    if model.leaving_classes:
+        return None
     if pools is None or not (is_first_come or len(pools.servers) == model.class_count):
         return None
     if model.pool_size == 1:
@@ -206,6 +208,8 @@ def check_order(model: NetworkModel, order: Sequence[int]) -> list[int]:
 def _load_pools(scenario: Scenario, result: str) -> tuple[NetworkModel, Pools]:
     model = load_system(scenario, NetworkModel)
     require_poisson_arrivals(model, result)
+    if model.leaving_classes:
+        raise NotApplicableError(f"{result} assumes that no job is lost")
     if model.is_overloaded:
         raise NotApplicableError(model.describe_overload())
     if (pools := find_pools(model)) is None:

@@ -50,6 +50,8 @@ class NetworkRule(RulePolicy):
 
     def is_stable(self, model: Any) -> bool | None:
         self.equip(model)
+        if model.leaving_classes and not model.is_overloaded:
+            return None if model.lossless_classes else True
         if model.is_overloaded or stability.has_overloaded_virtual_station(model, self.ranks):
             return False
         return True if not self.may_idle and stability.is_feed_forward(model) else None
@@ -131,12 +133,12 @@ def lbfs(model: NetworkModel) -> Policy:
 
 def c_mu(model: NetworkModel) -> Policy:
     """Assign the servers so that holding cost times service rate sums to the most."""
-    return _index_rule(model, "c-mu", model.rate_matrix, model.cost_weights)
+    return _index_rule(model, "c-mu", model.rate_matrix, model.class_costs)
 
 
 def max_weight(model: NetworkModel) -> Policy:
     """As c-mu, with each index also multiplied by the class's jobs."""
-    return _index_rule(model, "max-weight", model.rate_matrix, np.diag(model.cost_weights))
+    return _index_rule(model, "max-weight", model.rate_matrix, np.diag(model.class_costs))
 
 
 def max_pressure(model: NetworkModel) -> Policy:
@@ -152,7 +154,7 @@ def max_pressure_non_idling(model: NetworkModel) -> Policy:
 
 def pressures(model: NetworkModel) -> Floats:
     """Return the matrix that turns job counts x into h[k] x[k] - sum of P[k, j] h[j] x[j]."""
-    return (np.eye(model.class_count) - model.routing_matrix) * model.cost_weights
+    return (np.eye(model.class_count) - model.routing_matrix) * model.class_costs
 
 
 def fcfs(model: NetworkModel) -> Policy:

@@ -46,12 +46,12 @@ def parse_limit(model: Model, written: LimitLike) -> Limit:
         return written
     metric, value = _split(written)
     # By Little's law every metric is a straight line in one part, so two points define it.
-    origin = flatten(model.metrics_from_parts(np.zeros(model.class_count)))
+    origin = flatten(model.metrics_from_parts(np.zeros(model.part_count)))
     if metric not in origin:
         metric = _number_class(model, metric)
     if metric not in origin:
         raise InputError(f"limit: {describe_unknown('metric', metric, origin)}")
-    units = np.eye(model.class_count)
+    units = np.eye(model.part_count)
     slopes = [flatten(model.metrics_from_parts(unit))[metric] - origin[metric] for unit in units]
     part = int(np.argmax(slopes))
     if not slopes[part] > 0:

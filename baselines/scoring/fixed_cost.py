@@ -24,12 +24,14 @@ def service_cost(scenario: Scenario) -> float | None:
     model = load_scenario(scenario)
     if model.is_overloaded or not has_fixed_service_cost(model):
         return None
-    costs = model.cost_weights * model.throughputs * model.mean_sizes
+    costs = model.class_costs * model.throughputs * model.mean_sizes
     return float(costs[list(model.queued_classes)].sum())
 
 
 def has_fixed_service_cost(model: Model) -> bool:
     """Return whether no policy changes the time in service of a job that costs anything."""
+    if model.class_costs[list(model.leaving_classes)].any():
+        return False
     # A class's wait follows from its number of jobs just when that time is fixed.
-    is_open = np.isnan(model.averages_from_parts(np.ones(model.class_count)).waits)
-    return not (is_open * model.cost_weights * model.throughputs)[list(model.queued_classes)].any()
+    is_open = np.isnan(model.averages_from_parts(np.ones(model.part_count)).waits)
+    return not (is_open * model.class_costs * model.throughputs)[list(model.queued_classes)].any()

@@ -98,7 +98,7 @@ class Score:
 
 
 def _no_metrics(model: Model) -> Metrics:
-    return dict.fromkeys(model.metrics_from_parts(np.zeros(model.class_count)))
+    return dict.fromkeys(model.metrics_from_parts(np.zeros(model.part_count)))
 
 
 def finite_or_none(value: Any) -> Any:

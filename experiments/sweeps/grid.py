@@ -66,7 +66,7 @@ def list_points(axes: Sequence[Axis]) -> list[Settings]:
 
 def model_at(base: Model, settings: Settings) -> Model:
     """Return the base model with the settings, which may reach inside a field."""
-    whole = base.to_dict()
+    whole = base.model_dump(mode="json", exclude_none=True)
     changed: dict[int | str, Any] = {}
     for path, value in settings.items():
         field, *inner = (int(index) if index else key for index, key in _STEP.findall(path))

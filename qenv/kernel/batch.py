@@ -234,7 +234,7 @@ def _make_queues(model: Model, size: int, trace: Trace | None) -> Array:
     queues = np.zeros((size, model.class_count), QUEUE)
     queues["job_class"] = np.arange(model.class_count)
     lossy = np.array([job_class.lossy for job_class in model.classes])
-    queues["cost"], queues["per_job_time"] = model.cost_weights, ~lossy
+    queues["cost"], queues["per_job_time"] = model.class_costs, ~lossy
     # A loss costs one mean gap between arrivals, so that losses per unit time are the share lost.
     gaps = 1 / np.where(lossy, model.mean_arrival_rates, 1)
     if trace is not None and trace.times[-1] > 0:

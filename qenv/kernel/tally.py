@@ -50,7 +50,7 @@ class Meter:
         busy = np.zeros(tally.busy_time.shape)
         chosen = np.arange(runs) if chosen is None else chosen
         _average(*tally, self._weights, self._lossy, chosen, costs, averages, busy)
-        return {"cost": costs, **self._model.pick_metrics(Averages._make([*averages, busy]))}
+        return {"cost": costs, **self._model.pick_metrics(Averages(*averages, busy))}
 
 
 # Compiled, because a large vector environment ends some episode on most of its steps.

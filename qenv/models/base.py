@@ -4,7 +4,7 @@ import math
 import operator
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +13,9 @@ from pydantic import Field, ValidationError, model_validator
 from qenv.arrays import Actions, Array, Floats, Observe, PolicyFunction
 from qenv.errors import InputError
 from qenv.models.actions import ActionSet
+from qenv.models.classes import MAX_JOBS as MAX_JOBS
+from qenv.models.classes import CostPart
+from qenv.models.classes import JobClass as JobClass
 from qenv.models.distributions import EXPONENTIAL, Shape
 from qenv.models.trace_options import TraceOptions
 from qenv.models.validation import (
@@ -25,9 +28,7 @@ from qenv.models.validation import (
 )
 
 SCENARIO_FORMAT_VERSION = 2
-"""It adds `trace_options`. A scenario without them is written as 1, which any release reads."""
-MAX_JOBS = 2**24
-"""The most jobs that a system holds: float32 observations cannot count further."""
+"""It adds the `version_2_fields`. A scenario without them is written as 1, for any release."""
 
 Rate = Annotated[Number, Field(gt=0), Field(ge=1e-30, le=1e30)]
 Metrics = dict[str, Any]
@@ -61,25 +62,6 @@ class Cycle(Value):
             return float(np.average(self.factors, weights=self.durations))
 
 
-@dataclass(frozen=True)
-class JobClass:
-    """One stream of jobs. Under a cycle, `arrival_rate` is the rate at factor one."""
-
-    name: str
-    arrival_rate: float
-    service_rate: float
-    arrival_shape: Shape = EXPONENTIAL
-    service_shape: Shape = EXPONENTIAL
-    cost: float = 1.0
-    lossy: bool = False
-    """Whether `cost` weighs the share of jobs lost. If not, it weighs each job present, and the
-    class's queue has no bound."""
-
-    @property
-    def load(self) -> float:
-        return self.arrival_rate / self.service_rate
-
-
 class Averages(NamedTuple):
     """Long-run figures from which a model picks its metrics. The last axis is the class."""
 
@@ -89,6 +71,8 @@ class Averages(NamedTuple):
     loss_shares: Floats
     utilisations: Floats = np.empty(0)
     """By station, for a system that has stations."""
+    loss_rates: Floats = np.empty(0)
+    """Jobs lost per unit time, for a system whose jobs can leave a queue."""
 
 
 class Topology(NamedTuple):
@@ -123,8 +107,8 @@ class FallbackPolicy(NamedTuple):
 class Model(Value):
     """A frozen, validated description of one queueing system and its cost.
 
-    The cost per unit time is a weighted sum with one *part* for each class: its mean number of
-    jobs, or the share of its jobs lost.
+    The cost per unit time is a weighted sum of *parts*. Each class has one: its mean number of
+    jobs, or the share of its jobs lost. Any others follow, such as rates of loss.
 
     Attributes:
         system: The system's name in a scenario file.
@@ -137,6 +121,8 @@ class Model(Value):
 
     memory_names: ClassVar[tuple[str, ...]] = ()
     """What the server remembers beyond counts and ages: the entries that `observe="full"` adds."""
+    version_2_fields: ClassVar[tuple[str, ...]] = ("trace_options",)
+    """They are written only where they differ from their defaults."""
 
     system: str
     name: str | None = None
@@ -156,7 +142,7 @@ class Model(Value):
 
     @abstractmethod
     def with_cost_weights(self, weights: Floats) -> Self:
-        """Return this model with another weight on each class's part of the cost."""
+        """Return this model with another weight on each part of the cost."""
 
     @property
     @abstractmethod
@@ -186,7 +172,7 @@ class Model(Value):
     @property
     @abstractmethod
     def part_names(self) -> tuple[str, ...]:
-        """The metric that each class's part of the cost is, such as `mean_jobs[0]`."""
+        """The metric that each part of the cost is, such as `mean_jobs[0]`."""
 
     @abstractmethod
     def pick_metrics(self, averages: Averages) -> dict[str, Floats]:
@@ -273,7 +259,26 @@ class Model(Value):
         return self.name or self.system
 
     @property
+    def cost_parts(self) -> tuple[CostPart, ...]:
+        """Each class's own part, and then the losses of each of `leaving_classes`."""
+        classes = self.classes
+        own = (
+            CostPart("loss share" if c.lossy else "jobs", k, c.cost) for k, c in enumerate(classes)
+        )
+        return (*own, *(CostPart("losses", k, classes[k].loss_cost) for k in self.leaving_classes))
+
+    @property
+    def part_count(self) -> int:
+        return len(self.cost_parts)
+
+    @property
     def cost_weights(self) -> Floats:
+        """The weight of each part of the cost."""
+        return np.array([part.weight for part in self.cost_parts])
+
+    @property
+    def class_costs(self) -> Floats:
+        """The weight of each class's own part: the first entries of `cost_weights`."""
         return np.array([job_class.cost for job_class in self.classes])
 
     @property
@@ -284,7 +289,11 @@ class Model(Value):
 
     @property
     def throughputs(self) -> Floats:
-        """The rate at which jobs join each class, from outside or from another."""
+        """The rate at which jobs join each class, from outside or another, if none is lost."""
+        return self.mean_arrival_rates
+
+    def joining_rates(self, loss_rates: Floats) -> Floats:
+        """Return the rate at which jobs join each class, when each loses jobs at such a rate."""
         return self.mean_arrival_rates
 
     @property
@@ -293,8 +302,18 @@ class Model(Value):
 
     @property
     def queued_classes(self) -> tuple[int, ...]:
-        """The classes that lose no jobs, so that their queues can grow without bound."""
+        """The classes whose jobs queue, and cost while they are present: all but the eager."""
         return tuple(index for index, job_class in enumerate(self.classes) if not job_class.lossy)
+
+    @property
+    def leaving_classes(self) -> tuple[int, ...]:
+        """The queued classes with patience or a finite room, which cannot grow for ever."""
+        return tuple(k for k, job_class in enumerate(self.classes) if job_class.leaves_queue)
+
+    @property
+    def lossless_classes(self) -> tuple[int, ...]:
+        """The classes that lose no jobs. Only their queues can grow without bound."""
+        return tuple(k for k, c in enumerate(self.classes) if not (c.lossy or c.leaves_queue))
 
     @property
     def queued_arrival_rate(self) -> float:
@@ -304,6 +323,11 @@ class Model(Value):
     @property
     def load(self) -> float:
         """The work that must be done per unit time. From one up, no policy is stable."""
+        return float((self.mean_arrival_rates * self.mean_sizes)[list(self.lossless_classes)].sum())
+
+    @property
+    def offered_load(self) -> float:
+        """What `load` would be if no job left a queue. It may pass one in a stable system."""
         return float((self.mean_arrival_rates * self.mean_sizes)[list(self.queued_classes)].sum())
 
     @property
@@ -313,7 +337,8 @@ class Model(Value):
 
     def describe_overload(self) -> str:
         """Say why no policy is stable, for a model that `is_overloaded`."""
-        return f"the load is {self.load:.6g}, and no policy is stable unless it is below 1"
+        whose = " of the jobs that are never lost" if self.leaving_classes else ""
+        return f"the load{whose} is {self.load:.6g}, and no policy is stable unless it is below 1"
 
     @property
     def has_poisson_arrivals(self) -> bool:
@@ -357,17 +382,24 @@ class Model(Value):
 
     def averages_from_parts(self, parts: Floats) -> Averages:
         """Return the figures behind `metrics_from_parts`: NaN for any that the parts leave open."""
-        parts = np.asarray(parts, dtype=float)
-        lossy = np.array([job_class.lossy for job_class in self.classes])
-        jobs = np.where(lossy, np.nan, parts)
-        sojourns = jobs / np.where((flows := self.throughputs) > 0, flows, np.nan)
-        losses = np.where(lossy, parts, 0.0)
-        return Averages(jobs, sojourns, sojourns - self.mean_sizes, losses)
+        jobs, shares, rates = np.full(self.class_count, np.nan), *np.zeros((2, self.class_count))
+        by_kind = {"jobs": jobs, "loss share": shares, "losses": rates}
+        for part, value in zip(self.cost_parts, parts, strict=True):
+            by_kind[part.kind][part.job_class] = value
+        joining = self.joining_rates(rates)
+        shares += rates / np.where(joining > 0, joining, np.inf)
+        # A job that is turned away spends no time, but one that abandons adds to the mean count.
+        is_known = (joining > rates) & [not job_class.patience_rate for job_class in self.classes]
+        sojourns = jobs / np.where(is_known, joining - rates, np.nan)
+        return Averages(jobs, sojourns, sojourns - self.mean_sizes, shares, loss_rates=rates)
 
     def steady_exponential(self) -> Self:
         """Return the model with the same means, no cycle, and every time exponential."""
+        shapes: Any = dict.fromkeys(
+            ("arrival_shape", "service_shape", "patience_shape"), EXPONENTIAL
+        )
         classes = [
-            replace(c, arrival_rate=rate, arrival_shape=EXPONENTIAL, service_shape=EXPONENTIAL)
+            replace(c, arrival_rate=rate, **shapes)
             for c, rate in zip(self.classes, self.mean_arrival_rates, strict=True)
         ]
         others = dict.fromkeys(self.other_shapes, EXPONENTIAL)
@@ -387,8 +419,15 @@ class Model(Value):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the whole scenario as plain data that `load_scenario` reads back."""
-        fields = self.model_dump(mode="json", exclude_none=True)
-        return {"format_version": SCENARIO_FORMAT_VERSION if self.trace_options else 1, **fields}
+        unused = {name for name in self.version_2_fields if self._is_default(name)}
+        version = 1 if len(unused) == len(self.version_2_fields) else SCENARIO_FORMAT_VERSION
+        fields = self.model_dump(mode="json", exclude_none=True, exclude=unused)
+        return {"format_version": version, **fields}
+
+    def _is_default(self, name: str) -> bool:
+        field = type(self).model_fields[name]
+        default = field.get_default(call_default_factory=True, validated_data=vars(self))
+        return bool(getattr(self, name) == default)
 
 
 def _refuse_huge_numbers(value: Any, place: str) -> None:

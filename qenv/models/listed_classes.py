@@ -80,7 +80,8 @@ class ListedClassesModel(Model):
 
     @property
     def part_names(self) -> tuple[str, ...]:
-        return tuple(f"mean_jobs[{k}]" for k in range(self.class_count))
+        metrics = {"jobs": "mean_jobs", "losses": "loss_rates"}
+        return tuple(f"{metrics[part.kind]}[{part.job_class}]" for part in self.cost_parts)
 
 
 def for_each_class(given: Mapping[str, Any], default: Any) -> tuple[Any, ...]:

@@ -1,6 +1,8 @@
 """Multiclass queueing networks: stations of servers, flexible classes and random routing."""
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -17,6 +19,8 @@ from pydantic import (
 from qenv.arrays import Actions, Array, Floats, Ints, PolicyFunction
 from qenv.models.actions import ActionSet
 from qenv.models.base import Averages, FallbackPolicy, JobClass, Structure, Topology
+from qenv.models.classes import WaitingRoom
+from qenv.models.distributions import EXPONENTIAL, AnyShape
 from qenv.models.listed_classes import ListedClassesModel, for_each_class
 from qenv.models.validation import (
     SINGLE_ROUNDING,
@@ -47,13 +51,14 @@ RateOrZero = Annotated[NonNegative, AfterValidator(_require_usable)]
 _ByClass = Annotated[tuple[RateOrZero, ...], ZERO_REMAINDERS]
 _Routes = Annotated[tuple[Probability, ...], AfterValidator(_scale_to_one)]
 _Servers = Annotated[Count, Field(ge=1)]
+_LOSS_FIELDS = ("patience_rates", "patience_shapes", "waiting_rooms", "loss_costs")
 
 
 class NetworkModel(ListedClassesModel):
     """Stations that serve classes of jobs, and a routing from class to class.
 
-    The cost is the sum of `holding_costs[k]` E[jobs of class k]. It also has the fields of every
-    `Model`.
+    The cost is the sum of `holding_costs[k]` E[jobs of class k], and of `loss_costs[k]` times the
+    rate at which class k loses jobs. It also has the fields of every `Model`.
 
     Attributes:
         arrival_rates: Jobs from outside per unit time, by class; may be 0.
@@ -66,9 +71,21 @@ class NetworkModel(ListedClassesModel):
             Otherwise it leaves, as by default all do.
         servers: The identical servers of each station, or one number for all; by default one.
         preemptive: Whether a service can be interrupted. If so, each station has one server.
+        patience_rates: One over the mean time for which a job will wait before it abandons, by
+            class; by default 0, for never.
+        patience_shapes: The shape of that time, by class; exponential by default.
+        waiting_rooms: The most jobs that may wait, by class, not counting those in service; by
+            default "unlimited". Not with pre-emption.
+        loss_costs: The cost of a job that abandons or is turned away, by class; 0 by default.
     """
 
-    listed_fields: ClassVar[tuple[str, ...]] = ("holding_costs", "service_shapes", "arrival_shapes")
+    listed_fields: ClassVar[tuple[str, ...]] = (
+        "holding_costs",
+        "service_shapes",
+        "arrival_shapes",
+        *_LOSS_FIELDS,
+    )
+    version_2_fields: ClassVar[tuple[str, ...]] = ("trace_options", *_LOSS_FIELDS)
 
     system: Literal["network"] = "network"
     arrival_rates: Annotated[
@@ -85,6 +102,14 @@ class NetworkModel(ListedClassesModel):
         default_factory=lambda given: (1,) * len(given.get("service_rates", ()))
     )
     preemptive: bool = False
+    patience_rates: _ByClass = Field(default_factory=lambda given: for_each_class(given, 0.0))
+    patience_shapes: tuple[AnyShape, ...] = Field(
+        default_factory=lambda given: for_each_class(given, EXPONENTIAL)
+    )
+    waiting_rooms: tuple[WaitingRoom, ...] = Field(
+        default_factory=lambda given: for_each_class(given, "unlimited")
+    )
+    loss_costs: _ByClass = Field(default_factory=lambda given: for_each_class(given, 0.0))
 
     @field_validator("servers", mode="before")
     @classmethod
@@ -110,6 +135,11 @@ class NetworkModel(ListedClassesModel):
                     )
         self._require_servers()
         self._require_exits()
+        if self.preemptive and np.isfinite(self.room_sizes).any():
+            raise ValueError(
+                'waiting_rooms: must be "unlimited" with pre-emption, where a job in service may'
+                " have to wait again"
+            )
         return self
 
     def _require_servers(self) -> None:
@@ -152,6 +182,33 @@ class NetworkModel(ListedClassesModel):
         return np.array(self.routing)
 
     @property
+    def room_sizes(self) -> Floats:
+        """The `waiting_rooms` as numbers, infinite where they are unlimited."""
+        return np.array([math.inf if r == "unlimited" else r for r in self.waiting_rooms], float)
+
+    @property
+    def classes(self) -> tuple[JobClass, ...]:
+        if not self.leaving_classes and not any(self.loss_costs):
+            return super().classes
+        losses = (
+            self.patience_rates,
+            self.patience_shapes,
+            self.room_sizes.tolist(),
+            self.loss_costs,
+        )
+        return tuple(
+            replace(
+                each, patience_rate=rate, patience_shape=shape, waiting_room=room, loss_cost=cost
+            )
+            for each, rate, shape, room, cost in zip(super().classes, *losses, strict=True)
+        )
+
+    @property
+    def leaving_classes(self) -> tuple[int, ...]:
+        limits = enumerate(zip(self.patience_rates, self.waiting_rooms, strict=True))
+        return tuple(k for k, (rate, room) in limits if rate or room != "unlimited")
+
+    @property
     def activities(self) -> tuple[Ints, Ints]:
         """The station and the class of each pair that can work together, station by station."""
         stations, classes = np.nonzero(self.rate_matrix)
@@ -183,15 +240,43 @@ class NetworkModel(ListedClassesModel):
             service_rates=(speeds * [job_class.service_rate for job_class in classes]).tolist(),
             arrival_shapes=[job_class.arrival_shape for job_class in classes],
             service_shapes=[job_class.service_shape for job_class in classes],
+            **{
+                f"{field}s": values
+                for field in ("patience_rate", "patience_shape")
+                if (values := tuple(getattr(each, field) for each in classes))
+                != getattr(self, f"{field}s")
+            },
         )
+
+    def with_cost_weights(self, weights: Floats) -> Self:
+        if not self.leaving_classes:
+            return super().with_cost_weights(weights)
+        loss_costs = np.array(self.loss_costs)
+        loss_costs[list(self.leaving_classes)] = weights[self.class_count :]
+        return self.replace(holding_costs=weights[: self.class_count], loss_costs=loss_costs)
 
     @property
     def throughputs(self) -> Floats:
         return self.mean_arrival_rates @ mean_visits(self.routing_matrix)
 
+    def joining_rates(self, loss_rates: Floats) -> Floats:
+        routing = self.routing_matrix
+        return (self.mean_arrival_rates - loss_rates @ routing) @ mean_visits(routing)
+
+    @property
+    def required_flows(self) -> Floats:
+        """The jobs per unit time that every stable policy serves: it may lose all the others."""
+        must_serve = np.isin(np.arange(self.class_count), self.lossless_classes)
+        visits = mean_visits(self.routing_matrix * must_serve[:, np.newaxis])
+        return self.mean_arrival_rates @ visits * must_serve
+
     @property
     def load(self) -> float:
-        """The least utilisation of the busiest station that any division of the work allows."""
+        """The least utilisation of the busiest station at which `required_flows` are served."""
+        return _load(tuple(self.required_flows), self.service_rates, self.servers)
+
+    @property
+    def offered_load(self) -> float:
         return _load(tuple(self.throughputs), self.service_rates, self.servers)
 
     @property
@@ -255,18 +340,21 @@ class NetworkModel(ListedClassesModel):
         averages, rates = super().averages_from_parts(parts), self.rate_matrix
         is_uneven = ((rates > 0) & (rates < rates.max(axis=0))).any(axis=0)
         shares_work = ((rates > 0) & ((rates > 0).sum(axis=0) > 1)).any(axis=1)
-        busy = (rates > 0) @ (self.throughputs * self.mean_sizes) / self.servers
+        served = self.joining_rates(averages.loss_rates) - averages.loss_rates
+        busy = (rates > 0) @ (served * self.mean_sizes) / self.servers
         return averages._replace(
             waits=np.where(is_uneven, np.nan, averages.waits),
             utilisations=np.where(shares_work, np.nan, busy),
         )
 
     def pick_metrics(self, averages: Averages) -> dict[str, Floats]:
+        losses = {"loss_shares": averages.loss_shares, "loss_rates": averages.loss_rates}
         return {
             "mean_jobs": averages.jobs,
             "mean_waits": averages.waits,
             "mean_sojourns": averages.sojourns,
             "utilisations": averages.utilisations,
+            **(losses if self.leaving_classes else {}),
         }
 
     def long_jobs_to_stall(self, actions: Actions, ask: PolicyFunction | None) -> Floats:
@@ -296,6 +384,8 @@ class NetworkModel(ListedClassesModel):
 
 @lru_cache(maxsize=64)
 def _load(flows: tuple[float, ...], service_rates: Any, servers: tuple[int, ...]) -> float:
+    if not any(flows):
+        return 0.0
     return plan_load(np.array(flows), np.array(service_rates), np.array(servers, float))
 
 
