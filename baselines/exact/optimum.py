@@ -2,20 +2,20 @@
 
 import math
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from qenv.arrays import Floats
+from qenv.arrays import Floats, Ints
 from qenv.baselines.exact.chain import Chains, chains_for
+from qenv.baselines.exact.chain_values import ChainValues, search
 from qenv.baselines.exact.constrained import Infeasible, optimise_within
 from qenv.baselines.exact.error_bounds import Estimate
-from qenv.baselines.exact.lattice import Levels
-from qenv.baselines.exact.occupation import OccupationMeasure
 from qenv.baselines.exact.policy_iteration import Optimiser
 from qenv.baselines.exact.table import OptimalPolicy
-from qenv.baselines.exact.truncation import settle
+from qenv.baselines.exact.values import ValueFunction
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.catalog import catalog_for
 from qenv.baselines.scoring.constraints import Limit, LimitLike, parse_limit
@@ -38,6 +38,7 @@ class Solution:
     """The constraint that was asked for."""
     objective: float = math.inf
     """What was minimised: the cost, less the limited part if there is a limit."""
+    _values: ValueFunction | None = field(default=None, repr=False, compare=False)
 
     @property
     def stable(self) -> bool:
@@ -62,6 +63,47 @@ class Solution:
     @property
     def reason(self) -> str | None:
         return self.score.reason
+
+    @property
+    def actions(self) -> Ints:
+        """The environment's action for each column of `advantages`."""
+        return self.value_function.actions
+
+    @with_numpy_defaults
+    def values(self, observations: ArrayLike) -> Floats:
+        """Return how much more it costs in all to start from each state than from an empty one.
+
+        A state that no affordable truncation gets right to 1% has NaN.
+
+        Args:
+            observations: One raw observation, or a row for each. Only the counts are read.
+        """
+        return self.value_function.values(observations)
+
+    @with_numpy_defaults
+    def advantages(self, observations: ArrayLike, actions: ArrayLike | None = None) -> Floats:
+        """Return how much more it costs in all to take an action once than to take the best one.
+
+        A state that no affordable truncation gets right to 1% has NaN.
+
+        Args:
+            observations: One raw observation, or a row for each. Only the counts are read.
+            actions: The environment's action for each observation. Without it, the result has a
+                column for each of `self.actions`.
+
+        Examples:
+            >>> solve("multiclass-two").advantages([[1, 1], [4, 0]], [0, 0]).round(3).tolist()
+            [0.0, 0.0]
+        """
+        return self.value_function.advantages(observations, actions)
+
+    @property
+    def value_function(self) -> ValueFunction:
+        """What is behind `values` and `advantages`. Raises `NotApplicableError` if nothing is."""
+        if self._values is None:
+            reason = self.reason or "under a limit, no action is best in one state by itself"
+            raise NotApplicableError(f"there are no relative values: {reason}")
+        return self._values
 
 
 @with_numpy_defaults
@@ -94,12 +136,16 @@ def _solve(model: Model, limit: Limit | None) -> Solution:
     if reason := chains.why_none_is_stable():
         return _no_solution(model, reason, limit)
     if known := known_optimum(model):
-        return _solution(model, *known) if limit is None else _mix_by_theory(model, limit)
+        if limit is not None:
+            return _mix_by_theory(model, limit)
+        values = catalog_for(model.system).known_values(model) or ChainValues(chains)
+        return replace(_solution(model, *known), _values=values)
     if limit is not None:
         return _mix_on_chain(chains, limit)
     estimate = search(optimiser := Optimiser(chains))
     assert optimiser.last is not None
-    return _tabulate(chains, optimiser.last.probabilities, estimate)
+    solution = _tabulate(chains, optimiser.last.probabilities, estimate)
+    return replace(solution, _values=ChainValues(chains, optimiser.last))
 
 
 def chains_to_optimise(model: Model) -> Chains:
@@ -113,17 +159,6 @@ def chains_to_optimise(model: Model) -> Chains:
 def known_optimum(model: Model) -> tuple[Policy, Score] | None:
     """Return the policy that theory proves optimal, with its exact score, if there is one."""
     return _with_closed_form(model, catalog_for(model.system).known_optimum(model))
-
-
-def search(optimiser: Optimiser) -> Estimate:
-    """Run policy iteration on growing truncations. The policy is left as `optimiser.last`."""
-    chains, weights = optimiser.chains, optimiser.chains.model.cost_weights
-
-    def analyse(levels: Levels) -> OccupationMeasure:
-        return optimiser.optimise(chains.build(levels), weights).occupation
-
-    # Every gap is measured against the optimum, so it gets a margin where that is cheap.
-    return settle(chains, analyse, spare=True)
 
 
 def _with_closed_form(model: Model, policy: Policy | None) -> tuple[Policy, Score] | None:

@@ -146,7 +146,9 @@ class Optimiser:
         """Return the policy's values, and better actions unless no gain of note is left."""
         chain, markov = cycles.chain, cycles.markov
         is_rough = may_be_rough and not cycles.equations.is_direct
-        values = _evaluate(cycles.equations, costs, values, _ROUGH_REDUCTION if is_rough else 0)
+        values = relative_values(
+            cycles.equations, costs, values, _ROUGH_REDUCTION if is_rough else 0
+        )
         steps = values.of_steps(chain, costs)
         savings = markov.per_step(steps) - steps.min(axis=0)
         improves = savings > values.resolution
@@ -208,7 +210,10 @@ def step_costs(chains: Chains, chain: Chain, weights: Floats) -> Floats:
     return chain.accruals @ weights + full_charge * chain.exit_work / chain.work.max()
 
 
-def _evaluate(equations: Equations, costs: Floats, last: Values | None, reduction: float) -> Values:
+def relative_values(
+    equations: Equations, costs: Floats, last: Values | None, reduction: float
+) -> Values:
+    """Return the gain and the relative values of one policy under these costs of steps."""
     markov = equations.markov
     costs, durations = markov.per_step(costs), markov.per_step(markov.chain.durations)
     if equations.is_direct:

@@ -7,8 +7,9 @@ import numpy as np
 
 from qenv.arrays import Floats, Ints
 from qenv.baselines.exact.chain import chains_for
+from qenv.baselines.exact.chain_values import search
 from qenv.baselines.exact.occupation import OccupationMeasure
-from qenv.baselines.exact.optimum import search, solve
+from qenv.baselines.exact.optimum import solve
 from qenv.baselines.exact.policy_evaluation import Undecided
 from qenv.baselines.exact.policy_iteration import Optimiser, step_costs
 from qenv.baselines.exact.stability import Unstable

@@ -1,6 +1,7 @@
 """The multiclass queue's named policies, with the types of their parameters."""
 
 from qenv.baselines.multiclass import policies, recommendations, rule_policies
+from qenv.baselines.multiclass.values import CMuValues
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.catalog import Catalog
 from qenv.models.base import Model
@@ -72,4 +73,5 @@ CATALOG = Catalog(
     within_limit=recommendations.within_limit,
     trade_off=recommendations.trade_off,
     known_optimum=recommendations.known_optimum,
+    known_values=CMuValues,
 )

@@ -6,6 +6,7 @@ from functools import partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
+from qenv.baselines.exact.values import ValueFunction
 from qenv.baselines.formulas.trade_off import TradeOff
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.scoring.constraints import Limit
@@ -58,6 +59,8 @@ class Catalog:
     """What `best-rule` tries beside the baselines and the threshold family."""
     known_optimum: Callable[[Any], Policy | None] = lambda model: None
     """A policy that is proved optimal and has a closed form, so that no chain need be solved."""
+    known_values: Callable[[Any], ValueFunction | None] = lambda model: None
+    """The relative values and advantages of `known_optimum`, if a formula gives them."""
     baselines_without_optimum: tuple[str, ...] = ("tuned-threshold", "exponential-optimal")
     """What joins the baselines where no optimum is known."""
     lower_bound: Callable[[Any], float] = partial(_refuse, "lower bound on the cost")

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from qenv.baselines.exact.chain import chains_for
-from qenv.baselines.exact.optimum import search
+from qenv.baselines.exact.chain_values import search
 from qenv.baselines.exact.policy_iteration import Optimiser
 from qenv.baselines.scoring.evaluation import evaluate
 from qenv.baselines.scoring.result import Score

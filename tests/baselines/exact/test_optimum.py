@@ -9,7 +9,7 @@ import pytest
 from qenv import load_scenario
 from qenv.baselines import evaluate, make_policy, solve
 from qenv.baselines.exact.chain import chains_for
-from qenv.baselines.exact.optimum import search
+from qenv.baselines.exact.chain_values import search
 from qenv.baselines.exact.policy_evaluation import score_on_chain
 from qenv.baselines.exact.policy_iteration import Optimiser
 from qenv.baselines.policies.catalog import catalog_for

@@ -10,9 +10,9 @@ import pytest
 from qenv import EagerTolerantModel, MulticlassModel, NetworkModel, PollingModel, TooLargeError
 from qenv.baselines import make_policy, solve
 from qenv.baselines.exact.chain import Chain, chains_for
+from qenv.baselines.exact.chain_values import search
 from qenv.baselines.exact.constrained import optimise_within
 from qenv.baselines.exact.occupation import PrecisionError
-from qenv.baselines.exact.optimum import search
 from qenv.baselines.exact.policy_evaluation import score_on_chain
 from qenv.baselines.exact.policy_iteration import Optimiser
 from qenv.baselines.exact.regenerative import PolicyCycles
