@@ -52,7 +52,10 @@ def run_commands(code, qenv_cli):
             command, _, output = Template(line).substitute(variables).partition(" > ")
             program, *arguments = shlex.split(command)
             assert program == "qenv"
-            printed = qenv_cli(*arguments, *SMALL_BUDGETS.get(arguments[0], []))
+            small = SMALL_BUDGETS.get(arguments[0], [])
+            if "--budget" in arguments:
+                small = ["--budget", "20000", "--seeds", "1", "--workers", "1"]
+            printed = qenv_cli(*arguments, *small)
             assert printed.status == 0, printed.err
             if output:
                 Path(output).write_text(printed.out, encoding="utf-8")

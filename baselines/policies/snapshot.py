@@ -72,9 +72,6 @@ class Snapshot:
         return "; ".join(self.failures) or (f"copies share its {kept}" if kept else None)
 
 
-try_snapshot = Snapshot
-
-
 @contextmanager
 def borrowed(original: Any, seed: int = 0) -> Iterator[Snapshot]:
     """Yield a snapshot under `seeded_globals`, and rewind it afterwards.

@@ -60,6 +60,15 @@ MethodOption = Annotated[
 AgentOption = Annotated[
     str, Option("--agent", metavar="NAME", help="The agent to train (see qenv list).")
 ]
+AgentsOption = Annotated[
+    list[str] | None,
+    Option(
+        "--agent",
+        metavar="AGENT",
+        help="What to train: an agent's name (see qenv list), or a learner of your own as"
+        " FILE.py:NAME. May be repeated.",
+    ),
+]
 SeedOption = Annotated[int, Option("--seed", min=0, metavar="N", help="Fixes all random numbers.")]
 SeedsOption = Annotated[
     int, Option("--seeds", min=1, metavar="N", help="Train this many times, on successive seeds.")
@@ -96,4 +105,12 @@ OverwriteOption = Annotated[
 TraceOption = Annotated[
     Path | None,
     Option("--trace", metavar="FILE.csv", help="Score on this log of jobs, replayed exactly."),
+]
+WithinOption = Annotated[
+    float | None,
+    Option("--within", metavar="T", help="Give the share of arrivals that start within this time."),
+]
+PercentilesOption = Annotated[
+    str | None,
+    Option("--percentiles", metavar="50,90,99", help="Give these percentiles of the waits."),
 ]

@@ -1,8 +1,8 @@
 """What the commands that use the runner share: their options, and how they end."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -23,6 +23,10 @@ SchedulerOption = Annotated[
     str | None,
     typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
 ]
+TimeoutOption = Annotated[
+    float | None,
+    typer.Option("--timeout", metavar="SECONDS", help="Stop a run that takes longer, and fail it."),
+]
 
 
 @contextmanager
@@ -36,16 +40,23 @@ def resumable_progress(label: str) -> Iterator[Progress]:
         raise
 
 
-def conclude(result: "SweepResult | SuiteResult") -> None:
-    """Say what ran and where the files are, and exit with 1 if a task failed."""
-    from qenv.experiments.parallel.summaries import MAX_FAILURES_SHOWN, warnings_about
+def conclude(result: "SweepResult | SuiteResult", rows: Sequence[dict[str, Any]]) -> None:
+    """Say what ran and where the files are, and exit with 1 if anything failed."""
+    from qenv.experiments.pipeline.summaries import MAX_FAILURES_SHOWN, warnings_about
 
     for failure in result.failures[:MAX_FAILURES_SHOWN]:
         note(f"failed: {failure.task}: {failure.error}")
-    for warning in warnings_about(result.rows, result.failures):
+    for warning in warnings_about(rows, result.failures):
         note(warning.text)
     note("Tasks: {ran} ran, {reused} reused, {failed} failed.".format(**result.counts))
     if result.folder:
         note(f"Report: {result.folder / REPORT}")
-    if result.failures:
+    exit_if_failed(rows, bool(result.failures))
+
+
+def exit_if_failed(rows: Sequence[dict[str, Any]], has_failed: bool = False) -> None:
+    """Exit with 1 if a run failed or a result is faulty."""
+    from qenv.experiments.pipeline.rows import FAILED, FAULTY
+
+    if has_failed or any(row.get("status") in (FAILED, FAULTY) for row in rows):
         raise typer.Exit(TASKS_FAILED)

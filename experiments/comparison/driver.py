@@ -1,29 +1,40 @@
-"""`compare`: check the inputs, score the baselines, then train and score the agents."""
+"""`compare`: check the inputs, score the baselines, then train and score the learners."""
 
+import logging
 import os
-from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from qenv.agents.training import AUTO, check_agent_name, check_seeds, choose_agent, train
+from qenv.agents.training import AUTO, check_seeds
 from qenv.arrays import Observe
-from qenv.baselines.policies.adapters import Features, PolicyLike, as_policy
+from qenv.baselines.policies.adapters import Features, PolicyLike
 from qenv.baselines.policies.base import Policy
-from qenv.baselines.scoring.constraints import Limit, LimitLike, parse_limit
-from qenv.baselines.scoring.evaluation import evaluate
+from qenv.baselines.scoring.constraints import LimitLike, parse_limit
 from qenv.baselines.scoring.methods import DEFAULT_JOBS, MEASURING_METHODS, MIN_JOBS, check_method
-from qenv.baselines.scoring.result import Score
+from qenv.baselines.scoring.waits import WaitQuery
 from qenv.errors import InputError
-from qenv.experiments.cli.terminal import Progress, progress_bar
-from qenv.experiments.comparison.entries import ComparedPolicies, Entry, choose_compared
+from qenv.experiments.cli.terminal import progress_bar
+from qenv.experiments.comparison.entries import ComparedPolicies, Entrant, choose_compared
 from qenv.experiments.comparison.logs import ComparedLog, add_first_come, prepare_log
-from qenv.experiments.comparison.result import Comparison
-from qenv.experiments.loading.policy_arguments import is_users_code, parse_policy
+from qenv.experiments.comparison.result import Comparison, policy_stem
+from qenv.experiments.parallel.runner import Runner
+from qenv.experiments.parallel.tasks import Outcome
+from qenv.experiments.pipeline.entries import (
+    AgentLike,
+    as_list,
+    check_sizes,
+    read_training,
+    refuse_repeats,
+    resolve_entries,
+    takes_inputs,
+)
+from qenv.experiments.pipeline.rows import Row, finish_rows, policy_files, theory_fields
+from qenv.experiments.pipeline.runs import Case, Scoring, describe_optimum, train_entries
+from qenv.experiments.pipeline.summaries import paired_interval
 from qenv.experiments.results.provenance import command_to_repeat, versions
 from qenv.experiments.results.published import reference_fields
-from qenv.experiments.results.rows import Row, make_row, theory_fields
 from qenv.models.base import Model
 from qenv.models.validation import check_whole
 from qenv.numerics import with_numpy_defaults
@@ -35,7 +46,7 @@ NO_AGENT = "none"
 @with_numpy_defaults
 def compare(
     model: Scenario,
-    agent: str | None = AUTO,
+    agent: AgentLike = AUTO,
     *,
     seed: int = 0,
     seeds: int = 1,
@@ -45,35 +56,48 @@ def compare(
     holdout: float | None = None,
     steps: int | None = None,
     jobs: int = DEFAULT_JOBS,
-    features: Features | None = None,
+    features: Features | str | None = None,
     observe: Observe | None = None,
     progress: bool = False,
     method: str | None = None,
     wrappers: Any = None,
+    budget: int | None = None,
+    timeout: float | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    within: float | None = None,
+    percentiles: Any = None,
     **options: Any,
 ) -> Comparison:
-    """Train an agent, and score it beside the baselines and the optimum.
+    """Train agents or learners of your own, and score them beside the baselines and the optimum.
 
     Where no optimum is known, every policy is simulated on the same jobs.
 
     Args:
         model: A built-in name, a file, a mapping or a model.
-        agent: The agent to train, as for `train`. None trains nothing.
+        agent: What to train, or a list: an agent's name, or a learner `train(make_env, steps,
+            seed)` as a function or as "FILE.py:NAME". None trains nothing.
         seed: The first training seed, and that of the simulations.
-        seeds: How many times to train.
-        policies: Further ones to score: anything that `evaluate` takes, or POLICY as the command
-            line writes it.
+        seeds: How many times to train each.
+        policies: Further ones to score: anything that `evaluate` takes.
         limit: A constraint such as "mean_waits[0]=0.15". The rest of the cost is minimised.
         trace: A log to score every policy on.
-        holdout: The share at the end of the log to score on. The agent then trains on the rest.
-        steps: The agent's budget of environment steps; each agent has a default.
+        holdout: The share at the end of the log to score on. Training is then on the rest.
+        steps: The steps to learn from, without any pilot and checks; each agent has a default.
         jobs: How many jobs to simulate for each score that is not exact.
-        features: As for `evaluate`, for the functions and trained models among `policies`.
+        features: As for `evaluate`, for your functions and trained models, given or learned.
         observe: Likewise.
         progress: Whether to show bars on standard error.
-        method: "exact", "simulation" or "rollout", for `policies` and the agent.
-        wrappers: Likewise.
-        **options: Further keywords for `train`.
+        method: "exact", "simulation" or "rollout", for `policies` and what is trained.
+        wrappers: As `features`.
+        budget: In place of `steps`, all the environment steps that each run may take.
+        timeout: The seconds after which a run is stopped, and fails.
+        workers: How many local processes train. By default several runs get one to a core, and a
+            single run or a Python object stays in this process.
+        client: A Dask `Client` or a scheduler's address, in place of local processes.
+        within: As for `evaluate`: a time, for each policy's service levels.
+        percentiles: Likewise, for its percentiles of the waits.
+        **options: Further keywords for `train`, or for a learner.
 
     Examples:
         >>> comparison = compare("polling-weighted", agent=None)
@@ -82,177 +106,153 @@ def compare(
         >>> round(comparison.rows[1]["gap"], 3)
         0.216
     """
-    scenario, model = model, load_scenario(model)
-    has_options = bool(options) or limit is not None
-    agent = agent_to_train(model, agent, has_options=has_options, on_log=holdout is not None)
-    method = check_method(method, MEASURING_METHODS)
-    seed, jobs = check_whole("seed", seed, 0), check_whole("jobs", jobs, MIN_JOBS)
-    training_seeds = check_seeds(seed, seeds)
-    steps = None if steps is None else check_whole("steps", steps, 1)
-    if options and agent is None:
-        raise InputError(f"{', '.join(options)}: would go to an agent, but none is trained")
+    scenario, model, sizes = model, load_scenario(model), check_sizes(steps, budget)
+    Runner(workers, client, timeout=timeout)  # Refuses wrong settings before any work.
     limit = None if limit is None else parse_limit(model, limit)
-    given = _resolve_policies(
-        model, policies, features=features, observe=observe, wrappers=wrappers
-    )
-    run = _Run(model, limit, prepare_log(trace, model, holdout), seed, jobs, progress, method)
+    waits = WaitQuery.of(within, percentiles)
+    inputs = {"features": features, "observe": observe, "wrappers": wrappers}
+    agents, policies = agents_to_train(agent), as_list(policies)
+    if not any(map(takes_inputs, [*agents, *policies])):
+        inputs = _drop_idle_inputs(inputs, policies)
+    entries = [
+        entry.with_training(sizes, **options).for_model(model, limit, holdout is not None)
+        for entry in resolve_entries(agents, policies, **inputs)
+    ]
+    learners = [entry for entry in entries if entry.training]
+    refuse_repeats("agents", (entry.label for entry in learners))
+    if options and not learners:
+        raise InputError(f"{', '.join(options)}: would go to an agent, but none is trained")
+    seed, jobs = check_whole("seed", seed, 0), check_whole("jobs", jobs, MIN_JOBS)
+    method, training_seeds = check_method(method, MEASURING_METHODS), check_seeds(seed, seeds)
+    given = [entry.load(model) for entry in entries if not entry.training]
+    log = prepare_log(trace, model, holdout)
+    bar = progress_bar if progress else lambda label: nullcontext(None)
 
-    run.score_others(given)
-    if agent is not None:
-        run.train_agents(agent, training_seeds, steps=steps, **options)
-    settings = {"agent": agent, "seed": seed, "seeds": len(training_seeds), "steps": steps}
-    settings |= {"jobs": jobs} | ({"method": method} if method else {})
-    command = command_to_repeat() or _python_call(scenario, settings | options, given, run)
-    return run.finish(settings | {"command": command, "versions": versions()})
-
-
-def agent_to_train(
-    model: Model, agent: str | None, *, has_options: bool, on_log: bool
-) -> str | None:
-    """Return the name of a known agent, or None if none is to be trained."""
-    if agent is None or agent == NO_AGENT:
-        return None
-    agent = check_agent_name(agent, NO_AGENT)
-    return choose_agent(model, agent, has_options=has_options, on_log=on_log)
-
-
-def _resolve_policies(model: Model, policies: Any, **inputs: Any) -> list[Policy]:
-    if isinstance(policies, str | Mapping) or not isinstance(policies, Iterable):
-        policies = [policies]
-    resolved = []
-    for policy in policies:
-        if isinstance(policy, str | os.PathLike):
-            own = {"wrappers": inputs["wrappers"]} if is_users_code(os.fspath(policy)) else {}
-            resolved.append(parse_policy(model, os.fspath(policy), **own))
-        else:
-            reads_its_own = isinstance(policy, Policy | Mapping)
-            resolved.append(as_policy(model, policy, **({} if reads_its_own else inputs)))
-        resolved[-1].equip(model)
-    return resolved
-
-
-class _Run:
-    """The state of one comparison while it is made."""
-
-    def __init__(
-        self,
-        model: Model,
-        limit: Limit | None,
-        log: ComparedLog | None,
-        seed: int,
-        jobs: int,
-        shows_progress: bool,
-        method: str | None,
-    ) -> None:
-        self._method = method
-        self.model, self.limit, self.log = model, limit, log
-        self.trace = log.scored if log else None
-        self._seed, self._jobs, self._shows_progress = seed, jobs, shows_progress
-        self._compared = ComparedPolicies("unknown")
-        self._scored: list[tuple[Entry, Score, Row]] = []
-
-    def _bar(self, label: str) -> AbstractContextManager[Progress]:
-        return progress_bar(label) if self._shows_progress else nullcontext(lambda *_: None)
-
-    @property
-    def _optimum(self) -> float | None:
-        solution = self._compared.solution
-        is_known = solution is not None and solution.feasible and self.trace is None
-        return solution.objective if solution and is_known else None
-
-    def score_others(self, given: list[Policy]) -> None:
-        """Score all but the agents. This comes first, so that a faulty policy wastes no time."""
-        with self._bar("Solving, and scoring the baselines"):
-            self._compared = choose_compared(self.model, self.limit)
-            if self.log:
-                add_first_come(self._compared, self.model)
-            self._compared.add_given(given)
-            self._scored = [self._score(entry) for entry in self._compared.entries]
-
-    def train_agents(self, name: str, seeds: range, **options: Any) -> None:
-        if self._compared.status in ("unstable", "infeasible"):
-            aim = "is stable" if self._compared.status == "unstable" else "keeps the limit"
-            self._compared.notes.append(f"No agent was trained, since no policy {aim}.")
-            return
-        options["trace"] = self.log and self.log.training
-        for place, seed in enumerate(seeds):
-            with self._bar(f"Training {name}, seed {seed}") as progress:
-                agent = train(
-                    self.model, name, seed=seed, limit=self.limit, progress=progress, **options
-                )
-            with self._bar(f"Scoring {name}, seed {seed}"):
-                self._scored.insert(place, self._score(Entry(agent, "agent", is_requested=True)))
-
-    def _score(self, entry: Entry) -> tuple[Entry, Score, Row]:
-        model, policy = self.model, entry.policy
+    # Finished policies come first, so that a faulty one wastes no training.
+    with bar("Solving, and scoring the baselines"):
+        compared = choose_compared(model, limit, on_log=log is not None)
+        if log:
+            add_first_come(compared, model)
+        compared.add_given(given)
         # Without an optimum all are simulated, even one with a formula, so that they pair up.
-        method = "simulation" if self._compared.status == "unknown" else None
-        method = self._method if self._method and entry.is_requested else method
-        score = evaluate(model, policy, method, seed=self._seed, jobs=self._jobs, trace=self.trace)
-        row = make_row(model, policy, score, self._optimum, limit=self.limit, trace=self.trace)
-        row["role"] = entry.role
-        if file := getattr(policy, "path", None):
-            row["file"] = str(file)
-        if entry.has_own_theory:
-            row |= theory_fields(model, policy, self.limit)
-        return entry, score, row
+        usual = "simulation" if compared.status == "unknown" else None
+        scoring = Scoring(usual, seed, jobs, limit, log and log.scored, log and log.training, waits)
+        asked = replace(scoring, method=method or usual)
+        runs = [_score(model, e, asked if e.is_requested else scoring) for e in compared.entries]
+    if learners and compared.status in ("unstable", "infeasible"):
+        aim = "is stable" if compared.status == "unstable" else "keeps the limit"
+        compared.notes.append(f"No agent was trained, since no policy {aim}.")
+    elif learners:
+        case, labels = Case(model, model.title), " and ".join(entry.label for entry in learners)
+        planned = [(case, entry, each, asked) for entry in learners for each in training_seeds]
+        with bar(f"Training {labels}") as shown:
+            outcomes = train_entries(planned, Runner(workers, client, shown, timeout))
+        heads = [{"policy": e.label, "role": "agent", "seed": each} for _, e, each, _ in planned]
+        runs[:0] = zip(heads, outcomes, strict=True)
+        compared.entries[:0] = [Entrant(each.live, "agent", is_requested=True) for each in outcomes]
 
-    def finish(self, settings: Mapping[str, Any]) -> Comparison:
-        compared, limit, trace = self._compared, self.limit, self.trace
-        best_baseline = self._set_beside_best_baseline() if self._optimum is None else None
-        results = {
-            "scenario": self.model.to_dict(),
-            "optimum": self._optimum,
-            "status": compared.status,
-            "reason": compared.reason,
-            "best_baseline": best_baseline,
-            "limit": limit and {"metric": limit.metric, "value": limit.value},
-            "trace": self.log and self.log.summary,
-            "rows": [row for _, _, row in self._scored],
-            "notes": compared.notes,
-            **({} if limit or trace else reference_fields(self.model)),
-            **settings,
-        }
-        return Comparison(results, [entry for entry, _, _ in self._scored], self.model)
-
-    def _set_beside_best_baseline(self) -> str | None:
-        """Give each row its difference to the best baseline, and return that one's name."""
-        measure = "cost" if self.limit is None else "objective"
-        candidates = [
-            (score, row)
-            for entry, score, row in self._scored
-            if entry.role in ("baseline", "optimal") and row[measure] is not None
-            if row.get("keeps_limit", True)
-        ]
-        if not candidates:
-            return None
-        best_score, best = min(candidates, key=lambda candidate: candidate[1][measure])
-        for _, score, row in self._scored:
-            is_scored = row[measure] is not None
-            row["difference"] = row[measure] - best[measure] if is_scored else None
-            row["difference_interval"] = None if self.limit else paired_interval(score, best_score)
-        return best["policy"]
+    names = [entry.label for entry in learners]
+    settings: dict[str, Any] = {
+        "agent": names if names[1:] else next(iter(names), None),
+        "seed": seed,
+    }
+    settings |= {"seeds": len(training_seeds), "steps": None, **sizes, "jobs": jobs}
+    settings |= {"method": method} if method else {}
+    settings |= {"within": waits.within, "percentiles": list(waits.percentiles)} if waits else {}
+    said = {name: value for name, value in inputs.items() if isinstance(value, str)} | options
+    command = command_to_repeat() or _python_call(scenario, settings | said, given, scoring, log)
+    results = _gather(model, compared, runs, scoring, log) | settings
+    files: dict[str, bytes] = {}
+    for row, (_, outcome) in zip(results["rows"], runs, strict=True):
+        files |= policy_files(row, outcome, policy_stem(row["policy"], names, row.get("seed")))
+    results |= {"command": command, "versions": versions()}
+    entrants = [replace(entrant, trace=scoring.trace) for entrant in compared.entries]
+    return Comparison(results, entrants, model, files)
 
 
-def paired_interval(score: Score, other: Score) -> float | None:
-    """Return the 95% half-width for the difference in cost of two simulations with one seed."""
-    if not score.replication_costs or len(score.replication_costs) != len(other.replication_costs):
+def agents_to_train(agent: AgentLike) -> list[Any]:
+    """Return the agents and learners that were asked for, of which "none" is not one."""
+    return [read_training(each) for each in as_list(agent) if each != NO_AGENT]
+
+
+def _drop_idle_inputs(inputs: Mapping[str, Any], policies: Sequence[Any]) -> dict[str, Any]:
+    """Go on without what only a user's code could take, since there is none, and say so."""
+    kept = {"wrappers": inputs["wrappers"]} if policies else {}
+    if idle := [name for name, value in inputs.items() if value is not None and name not in kept]:
+        message = "qenv: %s has no effect: it is for a function, a trained model or a learner"
+        logging.getLogger("qenv").warning(message, " and ".join(idle))
+    return kept
+
+
+def _score(model: Model, entrant: Entrant, scoring: Scoring) -> tuple[Row, Outcome]:
+    policy = entrant.policy
+    assert policy is not None
+    result = scoring.result(model, policy)
+    if file := getattr(policy, "path", None):
+        result["row"]["file"] = str(file)
+    if entrant.has_own_theory:
+        result["row"] |= theory_fields(model, policy, scoring.limit)
+    return {"policy": policy.name, "role": entrant.role}, Outcome(result)
+
+
+def _gather(
+    model: Model,
+    compared: ComparedPolicies,
+    runs: Sequence[tuple[Row, Outcome]],
+    scoring: Scoring,
+    log: ComparedLog | None,
+) -> dict[str, Any]:
+    limit, best = scoring.limit, {} if log else describe_optimum(model, compared.solution)
+    rows, optimum = finish_rows(runs, best), best.get("optimum")
+    costs = [(outcome.result or {}).get("replication_costs", []) for _, outcome in runs]
+    return {
+        "scenario": model.to_dict(),
+        "optimum": optimum,
+        "status": compared.status,
+        "reason": compared.reason,
+        "best_baseline": _set_beside_best_baseline(rows, costs) if optimum is None else None,
+        "limit": limit and {"metric": limit.metric, "value": limit.value},
+        "trace": log and log.summary,
+        "rows": rows,
+        "notes": compared.notes,
+        **({} if limit or log else reference_fields(model, best["lower_bound"])),
+    }
+
+
+def _set_beside_best_baseline(rows: Sequence[Row], costs: Sequence[list[float]]) -> str | None:
+    """Give each row its difference to the best baseline, and return that one's name."""
+    measure = "objective" if any("objective" in row for row in rows) else "cost"
+    candidates = [
+        (row, own)
+        for row, own in zip(rows, costs, strict=True)
+        if row["role"] in ("baseline", "optimal") and row["status"] == "stable"
+        if row.get("keeps_limit", True)
+    ]
+    if not candidates:
         return None
-    from qenv.baselines.simulation.estimation import half_width
+    best, best_costs = min(candidates, key=lambda candidate: candidate[0][measure])
+    for row, own in zip(rows, costs, strict=True):
+        row["difference"] = None if row.get(measure) is None else row[measure] - best[measure]
+        row["difference_interval"] = paired_interval(own, best_costs) if measure == "cost" else None
+    return best["policy"]
 
-    return float(half_width(np.subtract(score.replication_costs, other.replication_costs)))
 
-
-def _python_call(scenario: Any, settings: Mapping[str, Any], given: list[Policy], run: _Run) -> str:
+def _python_call(
+    scenario: Any,
+    settings: Mapping[str, Any],
+    given: Sequence[Policy],
+    scoring: Scoring,
+    log: ComparedLog | None,
+) -> str:
     written = repr(os.fspath(scenario)) if isinstance(scenario, str | os.PathLike) else "scenario"
     arguments = dict(settings)
     if given:
         arguments["policies"] = [getattr(policy, "path", None) or repr(policy) for policy in given]
-    if run.limit is not None:
-        arguments["limit"] = f"{run.limit.metric}={run.limit.value!r}"
-    if run.log is not None:
-        arguments["trace"] = run.log.scored.source
-        if run.log.training:
-            arguments["holdout"] = run.log.summary["holdout"]
+    if scoring.limit is not None:
+        arguments["limit"] = f"{scoring.limit.metric}={scoring.limit.value!r}"
+    if log is not None:
+        arguments["trace"] = log.scored.source
+        if log.training:
+            arguments["holdout"] = log.summary["holdout"]
     keywords = ", ".join(f"{name}={value!r}" for name, value in arguments.items())
     return f"qenv.experiments.compare({written}, {keywords})"

@@ -12,24 +12,32 @@ from qenv.baselines.policies.searched import BEST_RULE, SEARCHED_POLICIES
 from qenv.baselines.scoring.constraints import Limit
 from qenv.errors import NotApplicableError, TooLargeError
 from qenv.models.base import Model
+from qenv.traces.trace import Trace
 
 Role = Literal["agent", "given", "optimal", "baseline"]
 Status = Literal["solved", "unknown", "unstable", "infeasible"]
 
 
 @dataclass(frozen=True)
-class Entry:
+class Entrant:
     """A policy with its part in the comparison."""
 
-    policy: Policy
+    policy: Policy | None
+    """None if its training failed, or it could not be brought back from its worker."""
     role: Role
     is_requested: bool = False
     """Whether the user asked about it, so that the report looks at it closely."""
+    trace: Trace | None = None
+    """The log that it was scored on."""
+
+    @property
+    def name(self) -> str | None:
+        return self.policy.name if self.policy else None
 
     @property
     def has_own_theory(self) -> bool:
         # A policy found by search would pass off the formula of another as its own.
-        return self.policy.name not in SEARCHED_POLICIES
+        return self.name not in SEARCHED_POLICIES
 
 
 @dataclass
@@ -39,13 +47,13 @@ class ComparedPolicies:
     status: Status
     reason: str | None = None
     solution: Solution | None = None
-    entries: list[Entry] = field(default_factory=list)
+    entries: list[Entrant] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def add_named(self, model: Model, names: Iterable[str], role: Role = "baseline") -> None:
         for name in names:
             try:
-                self.entries.append(Entry(make_policy(model, name), role))
+                self.entries.append(Entrant(make_policy(model, name), role))
             except (NotApplicableError, TooLargeError) as error:
                 self.notes.append(f"{name} is left out: {error}.")
 
@@ -57,25 +65,25 @@ class ComparedPolicies:
             if twins:
                 self.entries[twins[0]] = replace(self.entries[twins[0]], is_requested=True)
             else:
-                given.append(Entry(policy, "given", is_requested=True))
+                given.append(Entrant(policy, "given", is_requested=True))
         self.entries[:0] = given
 
 
-def _is_same(policy: Policy, other: Policy) -> bool:
+def _is_same(policy: Policy | None, other: Policy) -> bool:
     return type(policy) is type(other) and repr(policy) == repr(other)
 
 
-def choose_compared(model: Model, limit: Limit | None) -> ComparedPolicies:
+def choose_compared(model: Model, limit: Limit | None, on_log: bool) -> ComparedPolicies:
     """Solve the model, and choose the baselines that suit what was found."""
     compared = find_optimum(model, limit)
     if compared.solution is not None and compared.solution.policy is not None:
-        compared.entries.append(Entry(compared.solution.policy, "optimal"))
-    elif compared.status == "unstable":
+        compared.entries.append(Entrant(compared.solution.policy, "optimal"))
+    elif compared.status == "unstable" and not on_log:  # On a log its stand-in would get a cost.
         compared.add_named(model, ["optimal"], "optimal")
     is_answered = limit is not None and _add_answer_to_limit(compared, model, limit)
     if not is_answered or compared.status == "unknown":
         names = catalog_for(model.system).baselines
-        present = {entry.policy.name for entry in compared.entries}
+        present = {entry.name for entry in compared.entries}
         compared.add_named(model, [name for name in names if name not in present])
     if compared.status == "unknown":
         compared.add_named(model, catalog_for(model.system).baselines_without_optimum)
@@ -112,5 +120,5 @@ def _add_answer_to_limit(compared: ComparedPolicies, model: Model, limit: Limit)
     if answer is None:
         compared.notes.append(f"Theory finds no policy that keeps {limit}.")
         return False
-    compared.entries.append(Entry(answer, "baseline"))
+    compared.entries.append(Entrant(answer, "baseline"))
     return True

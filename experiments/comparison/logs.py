@@ -61,7 +61,7 @@ def prepare_log(trace: Any, model: Model, holdout: float | None) -> ComparedLog 
 
 def add_first_come(compared: ComparedPolicies, model: Model) -> None:
     """Add first come, first served if the system has it, since most logs were served that way."""
-    is_present = any(entry.policy.name == _FIRST_COME for entry in compared.entries)
+    is_present = any(entry.name == _FIRST_COME for entry in compared.entries)
     if _FIRST_COME in catalog_for(model.system).policies and not is_present:
         compared.add_named(model, [_FIRST_COME])
 

@@ -7,14 +7,14 @@ from qenv.baselines.policies.base import Policy
 from qenv.baselines.scoring.occupancy import reads_only_counts
 from qenv.errors import NotApplicableError, TooLargeError
 from qenv.experiments.comparison import wording
-from qenv.experiments.comparison.entries import Entry
+from qenv.experiments.comparison.entries import Entrant
 from qenv.experiments.comparison.wording import Results
+from qenv.experiments.pipeline.rows import Row
 from qenv.experiments.plots.map_figures import regret_figures
 from qenv.experiments.plots.map_layout import require_mappable
 from qenv.experiments.report.blocks import Block, Gallery, Note, Section, Table
 from qenv.experiments.report.charts import to_picture
 from qenv.experiments.report.formats import format_gap, format_number, format_share
-from qenv.experiments.results.rows import Row
 from qenv.models.base import Model
 
 _LISTED_STATES = 8
@@ -22,7 +22,7 @@ _NEGLIGIBLE_GAP = 5e-5
 
 
 def loss_blocks(
-    model: Model, results: Results, entries: Sequence[Entry], chosen: Sequence[int]
+    model: Model, results: Results, entries: Sequence[Entrant], chosen: Sequence[int]
 ) -> list[Block]:
     """Return the regrets of the chosen rows."""
     if reason := _why_not(results):
@@ -38,6 +38,8 @@ def loss_blocks(
 
 
 def _why_not(results: Results) -> str | None:
+    if wording.fault(results):
+        return "the result is faulty"
     if results["trace"]:
         return "regrets are measured against an optimum, and a log has none"
     if results["status"] == "unknown":
@@ -49,10 +51,14 @@ def _why_not(results: Results) -> str | None:
     return None
 
 
-def _blocks(model: Model, policy: Policy, row: Row) -> list[Block]:
-    if not row["stable"]:
+def _blocks(model: Model, policy: Policy | None, row: Row) -> list[Block]:
+    if policy is None or not row["stable"]:
         return [Note("Left out: only a stable policy has regrets.")]
-    if row["role"] == "baseline" and row["method"] == "exact" and abs(row["gap"]) < _NEGLIGIBLE_GAP:
+    if (
+        row["role"] == "baseline"
+        and row["method"] == "exact"
+        and abs(row["gap"] or 0) < _NEGLIGIBLE_GAP
+    ):
         return ["It matches the optimum, so there is no loss to map."]
     if "rollout_reason" in row or not reads_only_counts(model, policy):
         return [Note("Left out: the counts of jobs alone do not fix what this policy does.")]

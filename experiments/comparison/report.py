@@ -5,14 +5,15 @@ from collections.abc import Callable, Sequence
 from qenv.baselines.scoring.occupancy import find_occupancy, reads_only_counts
 from qenv.errors import NotApplicableError, QenvError
 from qenv.experiments.comparison import tables, wording
-from qenv.experiments.comparison.entries import Entry
+from qenv.experiments.comparison.entries import Entrant
 from qenv.experiments.comparison.learning_curve import learning_blocks
 from qenv.experiments.comparison.regrets import loss_blocks
+from qenv.experiments.comparison.waits import distribution_blocks, wait_tables
 from qenv.experiments.comparison.wording import Results
 from qenv.experiments.plots.map_figures import Mapped, PolicyMaps
 from qenv.experiments.plots.map_layout import require_mappable
 from qenv.experiments.plots.topology import draw_topology
-from qenv.experiments.report.blocks import Block, Gallery, Note, Section
+from qenv.experiments.report.blocks import Block, Code, Gallery, Note, Section
 from qenv.experiments.report.charts import to_picture
 from qenv.experiments.report.page import Report
 from qenv.experiments.results.published import published_table
@@ -22,26 +23,35 @@ _MAX_STUDIED = 6
 _MAPS_IN_A_ROW = 3
 
 
-def build_report(model: Model, results: Results, entries: Sequence[Entry]) -> Report:
+def build_report(model: Model, results: Results, entries: Sequence[Entrant]) -> Report:
     """Return the report. Without the `entries` themselves, it has the tables alone."""
     sections: list[Block] = [Note(text, warning=True) for text in wording.warnings(results)]
     sections.append(Section("Scores", [tables.main_table(results), *_remarks(results)]))
+    waits = list(wait_tables(model, results))
+    sections += [Section("Waits", waits)] if waits else []
     if published := results.get("published"):
         sections.append(Section("Published costs", [published_table(published, results["rows"])]))
     if topology := model.topology:
         sections.append(_section("The network", lambda: [draw_topology(model, topology)]))
+    sections.append(_section("Learning curve", lambda: learning_blocks(results)))
     if entries:
         studied = _choose_studied(results, entries)
+        pairs = zip(results["rows"], entries, strict=True)
         mapped = _choose_mapped(results, studied)
         sections += [
-            _section("Learning curve", lambda: learning_blocks(model, results, entries)),
+            _section("Distribution of waits", lambda: distribution_blocks(model, results, entries)),
             _section("What each policy does", lambda: _maps(model, results, entries, mapped)),
             _section(
                 "Where does my policy lose?", lambda: loss_blocks(model, results, entries, studied)
             ),
         ]
+        if lost := {row["policy"] for row, e in pairs if row["stable"] and e.policy is None}:
+            why = "it could not be brought back as it was scored"
+            sections.append(Note(f"{' and '.join(sorted(lost))} is not mapped: {why}."))
     else:
-        sections.append(Note("Curves and maps are left out: a results file has no policies."))
+        sections.append(Note("Maps are left out: a results file has no policies."))
+    if failed := [row for row in results["rows"] if row.get("traceback")]:
+        sections.append(Section("Failed runs", [Code(row["traceback"]) for row in failed[:5]]))
     if any(row["stable"] for row in results["rows"]):
         sections.append(Section("Metrics", [tables.metrics_table(model, results)]))
     return Report(
@@ -76,17 +86,22 @@ def _remarks(results: Results) -> list[Note]:
 def _facts(results: Results) -> dict[str, object]:
     facts: dict[str, object] = {"Seed": results["seed"]}
     if agents := [row for row in results["rows"] if row["role"] == "agent"]:
-        seeds = ", ".join(str(row["seed"]) for row in agents)
-        noun = "seeds" if agents[1:] else "seed"
-        facts["Training"] = f"{agents[0]['policy']}, {agents[0]['steps']:,} steps, {noun} {seeds}"
+        names, seeds = (
+            dict.fromkeys(str(row[key]) for row in agents) for key in ("policy", "seed")
+        )
+        facts["Training"] = f"{', '.join(names)}; seeds: {', '.join(seeds)}"
+    if budget := results.get("budget"):
+        facts["Budget"] = f"{budget:,} steps"
     return facts
 
 
-def _choose_studied(results: Results, entries: Sequence[Entry]) -> list[int]:
-    """Return the first agent and the user's policies, or else what theory recommends."""
-    agents, baselines = _with_role(results, "agent"), _with_role(results, "baseline")
-    requested = [k for k, entry in enumerate(entries) if entry.is_requested]
-    return [k for k in requested if k not in agents[1:]][:_MAX_STUDIED] or baselines[:1]
+def _choose_studied(results: Results, entries: Sequence[Entrant]) -> list[int]:
+    """Return each learner's first seed and the user's policies, or else what theory recommends."""
+    later = [
+        k for k in _with_role(results, "agent") if results["rows"][k]["seed"] > results["seed"]
+    ]
+    requested = [k for k, e in enumerate(entries) if e.is_requested and e.policy and k not in later]
+    return requested[:_MAX_STUDIED] or _with_role(results, "baseline")[:1]
 
 
 def _choose_mapped(results: Results, studied: Sequence[int]) -> list[int]:
@@ -104,7 +119,7 @@ def _with_role(results: Results, role: str) -> list[int]:
 
 
 def _maps(
-    model: Model, results: Results, entries: Sequence[Entry], chosen: Sequence[int]
+    model: Model, results: Results, entries: Sequence[Entrant], chosen: Sequence[int]
 ) -> list[Block]:
     rows, labels = results["rows"], wording.labels(results["rows"])
     require_mappable(model)
@@ -113,6 +128,7 @@ def _maps(
     mapped = []
     for index in chosen:
         policy, label = entries[index].policy, labels[index]
+        assert policy is not None
         if rows[index]["stable"] and policy.is_stable(policy.equip(model)) is not False:
             mapped.append(Mapped(label, policy, find_occupancy(model, policy, results["seed"])))
         elif reads_only_counts(model, policy):

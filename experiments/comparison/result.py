@@ -8,15 +8,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from qenv.agents.agent import Agent
-from qenv.baselines.scoring.result import flatten
 from qenv.errors import InputError, QenvError
 from qenv.experiments.comparison import tables, wording
-from qenv.experiments.comparison.entries import Entry
-from qenv.experiments.report.blocks import Note
+from qenv.experiments.comparison.entries import Entrant
+from qenv.experiments.comparison.waits import wait_tables
+from qenv.experiments.pipeline.rows import Row, to_frame
+from qenv.experiments.report.blocks import Note, Table
 from qenv.experiments.report.documents import FORMAT_VERSION, to_json
 from qenv.experiments.report.formats import printable
-from qenv.experiments.results.folders import REPORT, RESULTS, Content, OutputFolder
-from qenv.experiments.results.rows import Row
+from qenv.experiments.results.folders import (
+    FILES,
+    REPORT,
+    RESULTS,
+    OutputFolder,
+    file_stem,
+    table_files,
+)
 from qenv.models.base import Model
 from qenv.scenarios import load_scenario
 
@@ -31,16 +38,18 @@ class Comparison:
         results: What `to_dict` returns.
         entrants: The policies behind the rows.
         model: The scenario; by default the one in `results`.
+        files: The saved policies, by the names in the rows' `policy_file`.
     """
 
     def __init__(
         self,
         results: Mapping[str, Any],
-        entrants: Sequence[Entry] = (),
+        entrants: Sequence[Entrant] = (),
         model: Model | None = None,
+        files: Mapping[str, bytes] | None = None,
     ) -> None:
         self._results = {"format_version": FORMAT_VERSION, **results}
-        self._entries = tuple(entrants)
+        self._entries, self._files = tuple(entrants), dict(files or {})
         self.model = model or load_scenario(self._results["scenario"])
 
     @property
@@ -54,7 +63,7 @@ class Comparison:
 
     @property
     def agents(self) -> tuple[Agent, ...]:
-        """The agents that were trained, in the order of their seeds. None are read back."""
+        """The built-in agents that were trained, in the order of the rows. None are read back."""
         trained = (entry.policy for entry in self._entries if entry.role == "agent")
         return tuple(agent for agent in trained if isinstance(agent, Agent))
 
@@ -63,18 +72,17 @@ class Comparison:
         """The outcome in one sentence."""
         return wording.verdict(self._results)
 
+    def tables(self) -> list[Table]:
+        """Return the table of costs, and those of the waits by class."""
+        return [tables.main_table(self._results), *wait_tables(self.model, self._results)]
+
     def to_dict(self) -> dict[str, Any]:
         """Return what results.json holds."""
         return copy.deepcopy(self._results)
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the rows as a table, with one column for each number."""
-        import pandas as pd
-
-        # An unstable row has one null in place of a list, which would leave a column of its own.
-        nested = {k for row in self.rows for k, v in row.items() if isinstance(v, list | dict)}
-        frame = pd.DataFrame([flatten(row) for row in self.rows])
-        return frame.drop(columns=[*nested], errors="ignore")
+        return to_frame(self.rows)
 
     def to_html(self) -> str:
         """Return the report. Its maps and curves take some seconds to work out."""
@@ -85,20 +93,20 @@ class Comparison:
     def save(
         self, folder: str | os.PathLike[str] | None = None, *, overwrite: bool = False
     ) -> Path:
-        """Write report.html, results.json and the agents, and return the folder that holds them.
+        """Write the report, the results, the table and the trained policies; return their folder.
 
         By default it is a new one under runs/. Another run's files are replaced only on request.
         """
-        names = file_names(self._results["agent"], [agent.seed for agent in self.agents])
+        names = [*FILES, *self._files]
         return self.write_to(
             OutputFolder(folder, self.model.title, overwrite=overwrite, names=names)
         )
 
     def write_to(self, folder: OutputFolder) -> Path:
         """Do as `save` does, in a folder that was checked earlier."""
-        files: dict[str, Content] = {RESULTS: to_json(self._results), REPORT: self.to_html()}
-        files |= {_agent_file(agent.name, agent.seed): agent.save for agent in self.agents}
-        return folder.write(files)
+        remarks = [self.verdict, *wording.warnings(self._results)]
+        files = table_files(remarks, self.tables()) | self._files
+        return folder.write(files | {REPORT: self.to_html(), RESULTS: to_json(self._results)})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -121,7 +129,7 @@ class Comparison:
         return comparison
 
     def __repr__(self) -> str:
-        table = tables.main_table(self._results).to_text()
+        table = "\n".join(each.to_text() for each in self.tables())
         remarks = [*wording.warnings(self._results), *wording.notes(self._results)]
         lines = [f"{self.model.title}: {self.verdict}", "", table, *remarks]
         return printable("\n".join(lines).rstrip())
@@ -130,14 +138,12 @@ class Comparison:
         from qenv.experiments.report.templating import render_blocks
 
         warnings = [Note(text, warning=True) for text in wording.warnings(self._results)]
-        table, notes = tables.main_table(self._results), map(Note, wording.notes(self._results))
-        return render_blocks([f"{self.model.title}: {self.verdict}", *warnings, table, *notes])
+        shown = *self.tables(), *map(Note, wording.notes(self._results))
+        return render_blocks([f"{self.model.title}: {self.verdict}", *warnings, *shown])
 
 
-def file_names(agent: str | None, seeds: Sequence[int]) -> list[str]:
-    """Return the names of the files that a comparison writes."""
-    return [RESULTS, REPORT, *(_agent_file(agent, seed) for seed in seeds if agent)]
-
-
-def _agent_file(name: str, seed: int) -> str:
-    return f"{name}-seed{seed}.npz"
+def policy_stem(label: str, labels: Sequence[str], seed: int | None) -> str:
+    """Return the name, without its suffix, of the file for what one of the learners trained."""
+    twins = [each for each in labels if file_stem(each).lower() == file_stem(label).lower()]
+    number = f"-{twins.index(label) + 1}" if label in twins[1:] else ""
+    return f"{file_stem(label)}{number}-seed{seed}"

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 
 from qenv.baselines.scoring.result import flatten
+from qenv.experiments.cli.score_text import class_labels, labelled_metrics
 from qenv.experiments.comparison import wording
 from qenv.experiments.comparison.wording import Results
+from qenv.experiments.pipeline.rows import Row, status_of, waiting_excess
 from qenv.experiments.report.blocks import Table
 from qenv.experiments.report.formats import (
     MISSING,
@@ -13,7 +15,6 @@ from qenv.experiments.report.formats import (
     format_number,
     format_share,
 )
-from qenv.experiments.results.rows import Row
 from qenv.models.base import Model
 
 Columns = dict[str, Callable[[Row], str]]
@@ -23,9 +24,10 @@ def main_table(results: Results) -> Table:
     """Return each policy's cost and standing, with what theory promised for it."""
     columns = _limit_columns(results) if results["limit"] else _cost_columns(results)
     columns |= {
+        "total steps": lambda row: _count(row.get("total_steps")),
         "drained jobs": lambda row: _count(row.get("drained_jobs")),
         "fallback": lambda row: format_share(row["fallback_share"]) if row.get("fallback") else "",
-        "method": lambda row: "" if _is_all_exact(results) else row["method"],
+        "method": lambda row: "" if _is_all_exact(results) else row.get("method", ""),
         "parameters": wording.write_parameters,
     }
     return _tabulate(results, columns, _explain(results))
@@ -33,29 +35,27 @@ def main_table(results: Results) -> Table:
 
 def metrics_table(model: Model, results: Results) -> Table:
     """Return each policy's metrics."""
-    names = flatten(model.metrics_from_parts(model.cost_weights))
+    metrics = model.metrics_from_parts(model.cost_weights)
+    labels = (label for label, _ in labelled_metrics(metrics, class_labels(model)))
+    names = dict(zip(labels, flatten(metrics), strict=True))
     if results["trace"]:
-        names |= dict.fromkeys(["served_jobs", "lost_jobs"])
-    columns: Columns = {name: _metric_cell(name) for name in names}
-    caption = "Times are in the scenario's own unit."
-    if model.class_names and any("[" in name for name in names):
-        classes = ", ".join(f"[{k}] is {each.name}" for k, each in enumerate(model.classes))
-        caption += f" {classes}."
-    return _tabulate(results, columns, caption)
+        names |= {name: name for name in ("served_jobs", "lost_jobs")}
+    columns: Columns = {label: _metric_cell(name) for label, name in names.items()}
+    return _tabulate(results, columns, "Times are in the scenario's own unit.")
 
 
 def _tabulate(results: Results, columns: Columns, caption: str) -> Table:
     rows = results["rows"]
     cells = [
         [label, *(cell(row) for cell in columns.values())]
-        for label, row in zip(wording.labels(rows), rows, strict=True)
+        for label, row in wording.labelled(results)
     ]
     own = [index for index, row in enumerate(rows) if row["role"] in ("agent", "given")]
     return Table(["policy", *columns], cells, caption, own).without_empty_columns()
 
 
 def _is_all_exact(results: Results) -> bool:
-    return all(row["method"] == "exact" for row in results["rows"])
+    return all(row.get("method", "exact") == "exact" for row in results["rows"])
 
 
 def _cost_columns(results: Results) -> Columns:
@@ -71,7 +71,7 @@ def _limit_columns(results: Results) -> Columns:
 
     def kept(row: Row) -> str:
         if not row["stable"] or row["keeps_limit"]:
-            return "yes" if row["keeps_limit"] else "no"
+            return {True: "yes", False: "no", None: MISSING}[row.get("keeps_limit")]
         return f"no, {format_share(wording.overshoot(results, row))} over"
 
     return {
@@ -85,7 +85,10 @@ def _limit_columns(results: Results) -> Columns:
 
 def _standing_columns(results: Results) -> Columns:
     if results["optimum"] is not None:
-        return {"gap": lambda row: format_gap(row["gap"])}
+        return {
+            "gap": lambda row: format_gap(row["gap"]),
+            "gap on waiting": lambda row: format_gap(row.get("waiting_gap")),
+        }
     best = wording.best_baseline(results)
 
     def difference(row: Row) -> str:
@@ -97,13 +100,17 @@ def _standing_columns(results: Results) -> Columns:
             return format_gap(share)
         return f"{format_gap(share)} ± {format_gap(interval / best['cost'])[1:]}"
 
-    return {"against the best baseline": difference}
+    def on_waiting(row: Row) -> str:
+        least = None if best is None or row is best else best.get("waiting_cost")
+        return format_gap(waiting_excess(row, least))
+
+    return {"against the best baseline": difference, "on waiting": on_waiting}
 
 
 def _value_or_verdict(row: Row, name: str) -> str:
     if row["stable"]:
         return _metric_cell(name)(row)
-    return "unstable" if row["stable"] is False else "undecided"
+    return status_of(row)
 
 
 def _metric_cell(name: str) -> Callable[[Row], str]:
@@ -138,12 +145,14 @@ def _explain(results: Results) -> str:
         lines.append("Every score is exact, not simulated.")
     if results["optimum"] is not None:
         lines.append(f"The gap is the {measure} over the optimum, minus one.")
+    if any(row.get("waiting_cost") for row in rows):
+        lines.append("On waiting leaves out the cost of jobs in service, which no policy changes.")
     if results["limit"] and any((row["gap"] or 0) < 0 and not row["keeps_limit"] for row in rows):
         lines.append("A policy that passes the limit can have a gap below zero.")
-    if any(row.get("intervals") for row in rows):
+    if any("cost" in (row.get("intervals") or {}) for row in rows):
         lines.append("± marks a 95% interval.")
     if any(row.get("difference_interval") for row in rows):
-        lines.append("Every policy met the same jobs, so the intervals of differences are paired.")
+        lines.append("A difference with an interval is paired: both met the same jobs.")
     if any("theory_stable" in row for row in rows):
         lines.append(f"Theory's {measure} is what the literature's formula gives for the scenario.")
     if any(row.get("fallback") for row in rows):

@@ -8,13 +8,15 @@ from statistics import fmean
 from typing import Any
 
 from qenv.baselines.policies.searched import BEST_RULE
-from qenv.experiments.report.formats import format_gap, format_number, format_share
-from qenv.experiments.results.rows import NOTABLE_FALLBACK_SHARE, Row
+from qenv.experiments.pipeline.rows import NOTABLE_FALLBACK_SHARE, UNSCORED, Row, status_of
+from qenv.experiments.pipeline.summaries import describe_troubles, group_rows
+from qenv.experiments.report.formats import format_gap, format_number, format_settings, format_share
 
 Results = Mapping[str, Any]
 """What results.json holds."""
 
 _MAX_NAMED_IN_VERDICT = 2
+_WARNINGS = ("warning", "training_warning", "waits_warning", "waits_reason")
 
 
 def labels(rows: Sequence[Row]) -> list[str]:
@@ -31,6 +33,11 @@ def labels(rows: Sequence[Row]) -> list[str]:
     ]
 
 
+def labelled(results: Results) -> list[tuple[str, Row]]:
+    """Return each row after its label."""
+    return list(zip(labels(results["rows"]), results["rows"], strict=True))
+
+
 def _qualified(name: str, row: Row) -> str:
     if row["role"] == "agent":
         return f"{name}, seed {row['seed']}"
@@ -45,14 +52,8 @@ def write_parameters(row: Row) -> str:
     """Return a row's parameters on one short line."""
     # The optimum's only parameter may be the limit, which is the same for the whole table.
     shown = {} if row["role"] == "optimal" and "limit" in row["parameters"] else row["parameters"]
-    written = ", ".join(f"{name}={_short(value)}" for name, value in shown.items())
+    written = format_settings(shown)
     return written if len(written) <= 100 else f"{written[:97]}..."
-
-
-def _short(value: Any) -> str:
-    if isinstance(value, list):
-        return f"[{', '.join(map(_short, value))}]"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def write_limit(results: Results) -> str:
@@ -71,8 +72,15 @@ def best_baseline(results: Results) -> Row | None:
     return next((row for row in named if row["role"] in ("baseline", "optimal")), None)
 
 
+def fault(results: Results) -> str | None:
+    """Return why the result is faulty, if it is."""
+    return next((row["fault"] for row in results["rows"] if "fault" in row), None)
+
+
 def verdict(results: Results) -> str:
     """Return the outcome in one sentence."""
+    if why := fault(results):
+        return f"The result is faulty, so no gap is given: {why}."
     if results["trace"] is None and results["status"] == "unstable":
         return f"The system is unstable: {results['reason']}."
     if results["trace"] is None and results["status"] == "infeasible":
@@ -94,7 +102,8 @@ def _against_best_rule(results: Results) -> str:
     # Without an optimum, the verdict has already set the agents beside the best baseline.
     best = best_baseline(results)
     is_said = best is not None and best["cost"] == rule["cost"]
-    if is_said or not agents or not all(row["stable"] for row in agents):
+    is_one_learner = len({row["policy"] for row in agents}) == 1
+    if is_said or not is_one_learner or not all(row["stable"] for row in agents):
         return ""
     saving = 1 - fmean(row["cost"] for row in agents) / rule["cost"]
     if abs(saving) < 5e-5:
@@ -123,14 +132,14 @@ def _opening(results: Results) -> str:
 
 
 def _clauses(results: Results) -> list[str]:
-    rows = results["rows"]
-    labelled = list(zip(labels(rows), rows, strict=True))
-    agents = [row for row in rows if row["role"] == "agent"]
-    others = [pair for pair in labelled if pair[1]["role"] == "given"][:_MAX_NAMED_IN_VERDICT]
+    pairs = labelled(results)
+    agents = [row for row in results["rows"] if row["role"] == "agent"]
+    others = [pair for pair in pairs if pair[1]["role"] == "given"][:_MAX_NAMED_IN_VERDICT]
     if results["optimum"] is not None:
-        others += [pair for pair in labelled if pair[1]["role"] == "baseline"][:1]
+        others += [pair for pair in pairs if pair[1]["role"] == "baseline"][:1]
     clauses = [f"{label} {_standing(results, row)}" for label, row in others]
-    return [_agents_clause(results, agents), *clauses] if agents else clauses
+    learners = group_rows(agents, ["policy"]).values()
+    return [*(_agents_clause(results, runs) for runs in learners), *clauses]
 
 
 def _agents_clause(results: Results, agents: Sequence[Row]) -> str:
@@ -138,6 +147,8 @@ def _agents_clause(results: Results, agents: Sequence[Row]) -> str:
     if len(agents) == 1:
         return f"{name} {_standing(results, agents[0])}"
     known = [value for value in excesses if value is not None]
+    if any(status_of(row) in UNSCORED for row in agents):
+        return f"{name} has runs with no score ({describe_troubles(agents)})"
     if failures := sum(not row["stable"] for row in agents):
         return f"{name} is not shown to be stable on {failures} of {len(agents)} seeds"
     if not known:
@@ -156,12 +167,14 @@ def excess(results: Results, row: Row) -> float | None:
     if results["optimum"] is not None:
         return row["gap"]
     best = best_baseline(results)
-    if best is None or row["difference"] is None or not best[measure(results)]:
+    if best is None or row.get("difference") is None or not best[measure(results)]:
         return None
     return row["difference"] / best[measure(results)]
 
 
 def _standing(results: Results, row: Row) -> str:
+    if status_of(row) in UNSCORED:
+        return f"has no score ({status_of(row)})"
     if not row["stable"]:
         return "is unstable" if row["stable"] is False else "could not be shown to be stable"
     share, interval = excess(results, row), row.get("difference_interval")
@@ -189,10 +202,9 @@ def _above(share: float) -> str:
 
 def warnings(results: Results) -> list[str]:
     """Return what a reader must not miss."""
-    rows = results["rows"]
     leaning = [
         (label, row)
-        for label, row in zip(labels(rows), rows, strict=True)
+        for label, row in labelled(results)
         if (row.get("fallback_share") or 0) > NOTABLE_FALLBACK_SHARE
     ]
     # Of several seeds only the worst is named, since the table shows them all.
@@ -203,16 +215,10 @@ def warnings(results: Results) -> list[str]:
         for label, row in leaning
         if row not in seeds[1:]
     ]
-    found += [
-        f"For {label}, {row['warning']}."
-        for label, row in zip(labels(rows), rows, strict=True)
-        if "warning" in row
-    ]
-    found += [
-        f"For {label}, {row['training_warning']}."
-        for label, row in zip(labels(rows), rows, strict=True)
-        if "training_warning" in row
-    ]
+    for label, row in labelled(results):
+        found += [f"For {label}, {row[k]}." for k in _WARNINGS if k in row]
+        if status_of(row) in UNSCORED:
+            found.append(f"{label} has no score ({status_of(row)}): {row['reason']}.")
     found += (results["trace"] or {}).get("warnings", [])
     if results["trace"] and results["status"] in ("unstable", "infeasible"):
         found.append(
@@ -229,12 +235,12 @@ def fallback_warning(label: str, rule: str, share: float) -> str:
 def why_not_stable(row: Row) -> str:
     """Return "unstable" or "undecided", with the reason."""
     reason = re.sub(rf"^{re.escape(row['policy'])}(\(.*\))? ", "it ", row["reason"])
-    return f"{'unstable' if row['stable'] is False else 'undecided'}: {reason}"
+    return f"{status_of(row)}: {reason}"
 
 
 def notes(results: Results) -> list[str]:
     """Return the lesser remarks: why something is missing, and how the log was read."""
-    found, rows = [], results["rows"]
+    found = []
     if results["trace"]:
         found.append(f"Classes in the log: {results['trace']['mapping']}.")
         found += results["trace"].get("notes", [])
@@ -247,7 +253,7 @@ def notes(results: Results) -> list[str]:
     if results["status"] != "unstable":
         found += [
             f"{label} is {why_not_stable(row)}."
-            for label, row in zip(labels(rows), rows, strict=True)
-            if not row["stable"] and "reason" in row
+            for label, row in labelled(results)
+            if not row["stable"] and "reason" in row and status_of(row) not in UNSCORED
         ]
     return found + results["notes"]

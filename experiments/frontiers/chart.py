@@ -11,7 +11,7 @@ from matplotlib.transforms import Bbox
 
 from qenv.arrays import Floats
 from qenv.experiments.frontiers.data import FrontierData
-from qenv.experiments.frontiers.series import Series, metric_label, write_setting
+from qenv.experiments.frontiers.series import Series, metric_label
 from qenv.experiments.report.charts import (
     COLOURS,
     INK,
@@ -20,6 +20,7 @@ from qenv.experiments.report.charts import (
     new_figure,
     short_label,
 )
+from qenv.experiments.report.formats import format_setting
 
 _MARGIN, _LOOK_AHEAD = 0.05, 0.3
 """Shares of an axis: its blank edge, and how far curves are followed past the last policy."""
@@ -142,7 +143,7 @@ def _tag_points(axes: Axes, drawn: Sequence[Series], metrics: list[str]) -> None
     taken = [Bbox([place - 4, place + 4]) for points in places for place in points]
     for series in filter(_is_tagged, sorted(drawn, key=lambda each: each.role != "agent")):
         for row, point in zip(series.stable_rows, series.points(metrics), strict=True):
-            tag = ", ".join(map(write_setting, row["parameters"].values()))
+            tag = ", ".join(map(format_setting, row["parameters"].values()))
             if 0 < len(tag) <= _LONGEST_TAG and axes.viewLim.contains(*point):
                 _place_tag(axes, tag, point, taken)
 

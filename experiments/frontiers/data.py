@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from qenv.baselines.scoring.result import flatten
 from qenv.experiments.frontiers.series import Series, policy_label
-from qenv.experiments.results.rows import Row
+from qenv.experiments.pipeline.rows import Row
 from qenv.models.base import Model
 
 POINTS = "frontier.csv"

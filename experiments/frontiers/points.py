@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from qenv.agents.training import Progress, list_agents, train
+from qenv.agents.training import Progress
 from qenv.baselines.exact.frontier import exact_frontier
 from qenv.baselines.formulas.trade_off import Family, TradeOff
-from qenv.baselines.policies.adapters import PolicyLike, as_policy
-from qenv.baselines.policies.base import Policy
+from qenv.baselines.policies.adapters import Features, PolicyLike
 from qenv.baselines.policies.catalog import catalog_for
-from qenv.baselines.scoring.evaluation import evaluate
 from qenv.baselines.scoring.methods import MIN_JOBS
-from qenv.errors import InputError, NotApplicableError, TooLargeError, describe_unknown
+from qenv.errors import InputError, NotApplicableError, TooLargeError
 from qenv.experiments.frontiers.result import Frontier
 from qenv.experiments.frontiers.series import Series
-from qenv.experiments.results.rows import Row, make_row, optimal_cost
+from qenv.experiments.parallel.runner import Runner
+from qenv.experiments.parallel.tasks import Outcome
+from qenv.experiments.pipeline.entries import AgentLike, Entry, check_sizes, resolve_entries
+from qenv.experiments.pipeline.rows import finish_rows
+from qenv.experiments.pipeline.runs import Case, Scoring, find_optimum, train_entries
 from qenv.models.base import Model
 from qenv.models.validation import check_whole
 from qenv.numerics import with_numpy_defaults
@@ -33,46 +35,67 @@ def frontier(
     model: Scenario,
     policies: Iterable[PolicyLike] = (),
     *,
-    agent: str | None = None,
+    agent: AgentLike = None,
     seed: int = 0,
     steps: int | None = None,
     jobs: int = DEFAULT_JOBS,
     progress: Progress | None = None,
+    budget: int | None = None,
+    timeout: float | None = None,
+    workers: int | None = None,
+    features: Features | str | None = None,
+    observe: str | None = None,
+    wrappers: Any = None,
 ) -> Frontier:
     """Return the trade-off between two or three classes: by theory, exactly, and as learned.
 
     Args:
         model: A built-in name, a file, a mapping or a model.
         policies: Policies to overlay.
-        agent: An agent to overlay, trained at a few cost weightings.
+        agent: What to train at a few cost weightings, and overlay, as for `compare`.
         seed: The seed of the training and the simulations.
-        steps: The agent's budget of environment steps; each agent has a default.
+        steps: As for `compare`.
         jobs: How many jobs to simulate for each score that is not exact.
         progress: Called now and then as `progress(done, total)`.
+        budget: As for `compare`.
+        timeout: Likewise.
+        workers: Likewise.
+        features: Likewise.
+        observe: Likewise.
+        wrappers: Likewise.
 
     Examples:
         >>> found = frontier("multiclass-two", ["fcfs"])
         >>> found.metrics, found.rows[-1]["policy"]
         (('mean_waits[0]', 'mean_waits[1]'), 'fcfs')
     """
-    model = load_scenario(model)
-    options = {"seed": check_whole("seed", seed, 0), "jobs": check_whole("jobs", jobs, MIN_JOBS)}
-    _check_request(model, agent, steps)
-    is_one = isinstance(policies, str | dict) or not isinstance(policies, Iterable)
-    given: Any = [policies] if is_one else policies
-    overlays = [as_policy(model, policy) for policy in given]
+    model, sizes = load_scenario(model), check_sizes(steps, budget)
+    runner = Runner(workers, None, progress, timeout)
+    scoring = Scoring(None, check_whole("seed", seed, 0), check_whole("jobs", jobs, MIN_JOBS))
+    _check_drawable(model)
+    entries = resolve_entries(
+        agent, policies, features=features, observe=observe, wrappers=wrappers
+    )
+    learners = [entry.with_training(sizes).for_model(model) for entry in entries if entry.training]
+    if sizes and not learners:
+        raise InputError(f"{', '.join(sizes)}: only an agent is trained, so name one too")
+    overlays = [entry.load(model) for entry in entries if not entry.training]
     notes: list[str] = []
-    trade_off, optimum = _find_trade_off(model, notes), optimal_cost(model)
-    # Scored first, so that a policy that does not fit is refused before the long work.
-    overlaid = [Series(repr(p), "overlay", [_row(model, p, optimum, options)]) for p in overlays]
-    series = [*_curves(trade_off), *_exact_frontier(model, optimum, notes)]
-    for family in trade_off.families:
-        rows = [_row(model, policy, optimum, options) for policy in family.policies]
-        series.append(Series(family.label, "family", rows))
-    series += overlaid
-    if agent is not None:
-        series.append(_learn(model, agent, steps, options, progress))
-    found = Frontier(model, trade_off.metrics, series, notes, optimum, **options)
+    trade_off, best = _find_trade_off(model, notes), find_optimum(Case(model, model.title))
+    # Overlays are scored first, so that one that does not fit is refused before the long work.
+    policies = [*overlays, *(each for family in trade_off.families for each in family.policies)]
+    rows = iter(finish_rows([({}, Outcome(scoring.result(model, p))) for p in policies], best))
+    overlaid = [Series(repr(policy), "overlay", [next(rows)]) for policy in overlays]
+    families = [
+        Series(f.label, "family", [next(rows) for _ in f.policies]) for f in trade_off.families
+    ]
+    is_faulty = any("fault" in row for each in families + overlaid for row in each.rows)
+    exact = _exact_frontier(model, None if is_faulty else best["optimum"], notes)
+    series = [*_curves(trade_off), *exact, *families, *overlaid]
+    series += _learn(model, learners, scoring, runner) if learners else []
+    found = Frontier(
+        model, trade_off.metrics, series, notes, best["optimum"], scoring.seed, scoring.jobs
+    )
     if not any(each.stable_rows for each in series):
         reasons = (row["reason"] for each in series for row in each.rows if row.get("reason"))
         raise NotApplicableError(
@@ -81,8 +104,8 @@ def frontier(
     return found
 
 
-def _check_request(model: Model, agent: str | None, steps: int | None) -> None:
-    """Refuse, before any work, what cannot be drawn or trained."""
+def _check_drawable(model: Model) -> None:
+    """Refuse, before any work, what cannot be drawn."""
     if model.class_count not in _DRAWN_CLASSES:
         raise NotApplicableError(
             f"the trade-off can be drawn for two or three classes; {model.title} has"
@@ -92,10 +115,6 @@ def _check_request(model: Model, agent: str | None, steps: int | None) -> None:
         raise NotApplicableError(
             f"{model.title} has no trade-off: its load is {model.load:.4g}, so no policy is stable"
         )
-    if agent is not None and agent not in list_agents():
-        raise InputError(describe_unknown("agent", agent, list_agents()))
-    if agent is None and steps is not None:
-        raise InputError("steps: only an agent is trained, so name one too")
 
 
 def _find_trade_off(model: Model, notes: list[str]) -> TradeOff:
@@ -143,24 +162,14 @@ def _exact_frontier(model: Model, optimum: float | None, notes: list[str]) -> li
     return [Series("exact frontier", "frontier", rows)]
 
 
-def _row(model: Model, policy: Policy, optimum: float | None, options: dict[str, Any]) -> Row:
-    return make_row(model, policy, evaluate(model, policy, **options), optimum)
-
-
-def _learn(
-    model: Model, agent: str, steps: int | None, options: dict[str, Any], progress: Progress | None
-) -> Series:
+def _learn(model: Model, learners: list[Entry], scoring: Scoring, runner: Runner) -> list[Series]:
     """Train at each weighting. A row's cost and gap are for the weights that it was trained on."""
     factors = np.vstack([np.ones(model.class_count), _EMPHASIS ** np.eye(model.class_count)])
-    weightings, rows = np.unique(factors * model.cost_weights, axis=0), []
-    for index, weights in enumerate(weightings):
-
-        def share_done(done: int, total: int, index: int = index) -> None:
-            if progress and total:
-                progress(100 * index + 100 * done // total, 100 * len(weightings))
-
-        weighted = model.with_cost_weights(weights)
-        trained = train(weighted, agent, seed=options["seed"], steps=steps, progress=share_done)
-        row = _row(weighted, trained, optimal_cost(weighted), options)
-        rows.append(row | {"parameters": {"costs": weights.tolist()}})
-    return Series(agent, "agent", rows)
+    weightings = np.unique(factors * model.cost_weights, axis=0)
+    cases = [Case(model.with_cost_weights(each), f"costs {each}") for each in weightings]
+    runs = [(case, entry, scoring.seed, scoring) for entry in learners for case in cases]
+    rows: dict[str, list[Any]] = {entry.label: [] for entry in learners}
+    for (case, entry, _, _), outcome in zip(runs, train_entries(runs, runner), strict=True):
+        head = {"policy": entry.label, "parameters": {"costs": case.model.cost_weights.tolist()}}
+        rows[entry.label] += finish_rows([(head, outcome)], find_optimum(case))
+    return [Series(label, "agent", own) for label, own in rows.items()]

@@ -9,10 +9,10 @@ from qenv.experiments.comparison.wording import fallback_warning
 from qenv.experiments.frontiers.chart import draw_frontier, view_box
 from qenv.experiments.frontiers.data import POINTS, FrontierData
 from qenv.experiments.frontiers.series import metric_label, policy_label
+from qenv.experiments.pipeline.rows import NOTABLE_FALLBACK_SHARE, Row
 from qenv.experiments.report import Note, Picture, Report, Section, Table, format_gap, format_number
 from qenv.experiments.report.charts import short_label, to_picture
 from qenv.experiments.report.formats import format_estimate
-from qenv.experiments.results.rows import NOTABLE_FALLBACK_SHARE, Row
 
 
 def verdict(found: FrontierData) -> str:
@@ -38,6 +38,8 @@ def remarks(found: FrontierData) -> Iterator[Note]:
     """Yield a line for all that the picture leaves out, and for each fallback rule that matters."""
     yield from map(Note, found.notes)
     rows = _rows(found, "family", "overlay", "agent")
+    for fault in dict.fromkeys(row["fault"] for row in rows if "fault" in row):
+        yield Note(f"The result is faulty, so no gap is given: {fault}.", warning=True)
     if unstable := [row for row in rows if row["stable"] is False]:
         yield Note(f"Not drawn, being unstable: {', '.join(map(policy_label, unstable))}.")
     for row in rows:
@@ -59,7 +61,7 @@ def policies_table(found: FrontierData) -> Table:
             short_label(policy_label(row), 44),
             *(_metric_cell(flatten(row), name) for name in (*found.metrics, "cost")),
             format_gap(row["gap"]),
-            row["method"] if row["stable"] is not False else "unstable",
+            row["method"] if row["stable"] else row["status"],
         ]
         for row in rows
     ]

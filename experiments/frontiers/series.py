@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from qenv.arrays import Floats
 from qenv.baselines.scoring.result import flatten
-from qenv.experiments.results.rows import Row
+from qenv.experiments.pipeline.rows import Row
+from qenv.experiments.report.formats import format_settings
 from qenv.models.base import Model
 
 Role = Literal["region", "curve", "frontier", "family", "overlay", "agent"]
@@ -49,20 +50,10 @@ def metric_label(model: Model, metric: str) -> str:
     return f"{words}, {model.classes[int(index)].name}" if index else words
 
 
-def write_setting(value: Any) -> str:
-    """Return a policy's parameter in short form.
-
-    >>> write_setting(["exhaustive", 4.0])
-    '[exhaustive, 4]'
-    """
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(write_setting, value))}]"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
 def policy_label(row: Row) -> str:
     """Return a row's policy with its parameters."""
-    settings = ", ".join(
-        f"{key}={write_setting(value)}" for key, value in row["parameters"].items()
+    return (
+        f"{row['policy']}({written})"
+        if (written := format_settings(row["parameters"]))
+        else row["policy"]
     )
-    return f"{row['policy']}({settings})" if settings else row["policy"]

@@ -17,6 +17,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from qenv.errors import InputError
+from qenv.experiments.parallel.pool import run_on_pool
 from qenv.experiments.parallel.tasks import Outcome, Task, perform
 
 if TYPE_CHECKING:
@@ -125,12 +126,15 @@ def _await_workers(client: "Client") -> list[str]:
 
 
 def _submit(client: "Client", task: Task, worker: str, news: threading.Event) -> "Future":
-    future = client.submit(_perform_on_one_thread, task.pack(), pure=False, workers=[worker])
+    future = client.submit(_perform, task.pack(), task.timeout, pure=False, workers=[worker])
     future.add_done_callback(lambda _: news.set())
     return future
 
 
-def _perform_on_one_thread(packed: bytes) -> Outcome:
+def _perform(packed: bytes, timeout: float | None) -> Outcome:
+    if timeout:  # A thread cannot be stopped, so the task gets a process of its own.
+        ((_, outcome),) = run_on_pool([Task(dict, {}, "", timeout=timeout, packed=packed)], 1)
+        return outcome
     # Sums would round differently on more threads, and we did not start this worker. Only loaded
     # libraries can be limited, and scipy has a BLAS of its own.
     import scipy.linalg  # noqa: F401

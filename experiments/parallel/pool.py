@@ -5,10 +5,12 @@ the other hangs. Here each worker has its own pipe and one task at a time.
 """
 
 import ctypes
+import faulthandler
 import multiprocessing
 import os
 import signal
 import sys
+import tempfile
 import threading
 import time
 from collections import deque
@@ -16,9 +18,10 @@ from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
+from pathlib import Path
 from types import ModuleType
 
-from qenv.experiments.parallel.tasks import Outcome, Task, perform
+from qenv.experiments.parallel.tasks import Outcome, Task, children_allowed, perform
 
 _THREAD_COUNTS = (
     "OMP_NUM_THREADS",
@@ -61,6 +64,8 @@ def run_on_pool(tasks: Sequence[Task], size: int) -> Generator[tuple[Task, Outco
                     worker.give(waiting.popleft())
     finally:
         _stop(workers)
+        for worker in workers:
+            worker.folder.cleanup()
 
 
 class _Worker:
@@ -68,14 +73,24 @@ class _Worker:
 
     def __init__(self) -> None:
         self.task: Task | None = None
+        self.folder = tempfile.TemporaryDirectory(prefix="qenv-", ignore_cleanup_errors=True)
+        self._stack = Path(self.folder.name, "stack.txt")
+        """Where the worker writes what it was doing when its time ran out."""
         self._start()
 
     def _start(self) -> None:
         context = multiprocessing.get_context("spawn")
         self.pipe, far_end = context.Pipe()
-        arguments = far_end, multiprocessing.get_start_method(allow_none=True)
+        self._stack.write_bytes(b"")
+        arguments = far_end, multiprocessing.get_start_method(allow_none=True), self._stack
         self.process = context.Process(target=_serve, args=arguments, daemon=True)
-        with far_end, _one_thread_each(), _main_script_hidden(), _interrupts_blocked():
+        with (
+            far_end,
+            children_allowed(),
+            _one_thread_each(),
+            _main_script_hidden(),
+            _interrupts_blocked(),
+        ):
             self.process.start()
 
     def give(self, task: Task) -> None:
@@ -84,11 +99,11 @@ class _Worker:
             self._start()
         self.task = task
         with suppress(OSError):  # If it has just died, `collect` says so.
-            self.pipe.send_bytes(task.pack())
+            self.pipe.send((task.pack(), task.timeout))
 
     def has_news(self) -> bool:
         try:
-            return self.pipe.poll() or not self.process.is_alive()
+            return self.pipe.poll() or not self.process.is_alive() or self._stack.stat().st_size > 0
         except OSError:  # On Windows, polling a dead worker's pipe raises.
             return True
 
@@ -96,10 +111,12 @@ class _Worker:
         task, self.task = self.task, None
         assert task is not None
         with suppress(EOFError, OSError):
-            if self.pipe.poll():
+            if self.pipe.poll() and not self._stack.stat().st_size:
                 return task, self.pipe.recv()
         self.process.join(_LOOK_SECONDS)
         _stop([self])
+        if stack := self._stack.read_text(errors="replace"):
+            return task, Outcome(error=f"timed out after {task.timeout:g} s", traceback=stack)
         return task, Outcome(error=f"the worker died ({_describe_exit(self.process.exitcode)})")
 
 
@@ -158,15 +175,19 @@ def _interrupts_blocked() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _serve(pipe: Connection, start_method: str | None) -> None:
+def _serve(pipe: Connection, start_method: str | None, stack: Path) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, _die_with_children)
     _die_with_parent()
     # A policy that starts processes should start them as it does in the caller.
     multiprocessing.set_start_method(start_method, force=True)
-    with suppress(EOFError, OSError):
+    with suppress(EOFError, OSError), stack.open("w") as file:
         while True:
-            outcome = perform(pipe.recv_bytes())
+            packed, timeout = pipe.recv()
+            if timeout:  # This watchdog needs no lock, so it also fires inside compiled code.
+                faulthandler.dump_traceback_later(timeout, file=file)
+            outcome = perform(packed)
+            faulthandler.cancel_dump_traceback_later()
             sys.stdout.flush()  # Workers are killed at the end, and a policy may have printed.
             pipe.send(outcome)
 

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from qenv.baselines.policies.adapters import PolicyLike
+from qenv.baselines.policies.adapters import Features, PolicyLike
 from qenv.baselines.policies.global_state import seed_global_generators
 from qenv.baselines.scoring.evaluation import evaluate
 from qenv.baselines.scoring.methods import DEFAULT_JOBS, MIN_JOBS, SAMPLING_METHODS, check_method
 from qenv.baselines.scoring.result import Score, finite_or_none
 from qenv.errors import InputError, TooLargeError
 from qenv.experiments.cli.terminal import Progress
-from qenv.experiments.parallel.portable import PortablePolicy
 from qenv.experiments.parallel.runner import Runner
 from qenv.experiments.parallel.tasks import Result, Task
 from qenv.experiments.parallel.warm_up import compile_simulator
+from qenv.experiments.pipeline.entries import Entry
 from qenv.models.base import Model
 from qenv.models.validation import check_whole
 from qenv.numerics import with_numpy_defaults
@@ -38,7 +38,7 @@ def replicate(
     seed: int = 0,
     workers: int | None = None,
     client: Any = None,
-    features: str | None = None,
+    features: Features | str | None = None,
     observe: str | None = None,
     progress: Progress | None = None,
     method: str = "simulation",
@@ -51,14 +51,14 @@ def replicate(
 
     Args:
         model: A built-in name, a file, a mapping or a model.
-        policy: What `evaluate` takes, or what `--policy` does.
+        policy: Anything that `evaluate` takes.
         replications: How many independent runs to make.
         jobs: How many jobs each run has.
         seed: Two policies with one seed meet the same jobs, so their `replication_costs` pair up.
         workers: How many local processes to use; by default one to a core.
         client: A Dask `Client` or a scheduler's address, in place of local processes.
-        features: "FILE.py:FUNCTION", applied to each batch of observations before the policy.
-        observe: What the policy sees: "counts", "ages" or "full".
+        features: As for `evaluate`.
+        observe: Likewise.
         progress: Called now and then as `progress(done, total)`.
         method: "simulation" or "rollout".
         wrappers: The wrapped environment that the policy was trained on, or a list of wrappers.
@@ -68,7 +68,7 @@ def replicate(
     if (replications := check_whole("replications", replications, 1)) > MAX_REPLICATIONS:
         raise TooLargeError(f"replications: the limit is {MAX_REPLICATIONS:,}, got {replications}")
     method = check_method(method, SAMPLING_METHODS) or "simulation"
-    portable = PortablePolicy.of(policy, features=features, observe=observe, wrappers=wrappers)
+    portable = Entry.of(policy, features=features, observe=observe, wrappers=wrappers).portable()
     portable.check(model)
     shared = {"scenario": model.to_dict(), "policy": portable, "jobs": jobs, "method": method}
     warm_ups = ((compile_simulator, model.system),)
@@ -92,7 +92,7 @@ def replication_seed(seed: int, index: int) -> int:
 
 
 def simulate(
-    scenario: Mapping[str, Any], policy: PortablePolicy, seed: int, jobs: int, method: str
+    scenario: Mapping[str, Any], policy: Entry, seed: int, jobs: int, method: str
 ) -> Result:
     """Task: the fields of one simulation's score."""
     model = load_scenario(scenario)

@@ -1,5 +1,6 @@
 """Finished results on disk, one file to a task, so that a run can stop at any moment."""
 
+import hashlib
 import json
 from pathlib import Path
 
@@ -19,8 +20,10 @@ class Store:
         self.folder = folder
 
     def load(self, task: Task) -> Result | None:
-        """Return the task's result, or None if it is missing or damaged."""
-        return read_result(self._path(task), task.key)
+        """Return the task's result, or None if it is missing, damaged or from code since edited."""
+        result = read_result(self._path(task), task.key)
+        imported = (result or {}).get("imported", {})
+        return result if all(checksum(Path(f)) == was for f, was in imported.items()) else None
 
     def save(self, task: Task, result: Result) -> None:
         record = {
@@ -33,6 +36,14 @@ class Store:
 
     def _path(self, task: Task) -> Path:
         return self.folder / f"{task.key}.json"
+
+
+def checksum(file: Path) -> str | None:
+    """Return a name for a file's content, or None if it cannot be read."""
+    try:
+        return hashlib.sha256(file.read_bytes()).hexdigest() if file.is_file() else None
+    except (OSError, ValueError):
+        return None
 
 
 def read_result(path: Path, key: str) -> Result | None:

@@ -1,4 +1,4 @@
-"""A unit of work, its identity, and how a worker carries it out."""
+"""A unit of work, its identity, and how it is carried out."""
 
 import hashlib
 import json
@@ -7,8 +7,8 @@ import pickle
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,9 +16,13 @@ import cloudpickle
 
 from qenv import __version__
 from qenv.errors import QenvError
+from qenv.experiments.results.provenance import code_digest, versions
 
 Result = dict[str, Any]
-"""Plain data that is valid JSON."""
+"""Plain data that is valid JSON, but for an object under `LIVE`, which is never stored."""
+LIVE = "live"
+OBJECT = "\0object"
+"""Marks, in a task's inputs, a Python object. Its code may change under the same name."""
 
 _one_task_at_a_time = threading.Lock()
 
@@ -29,23 +33,22 @@ class Task:
 
     function: Callable[..., Result]
     arguments: Mapping[str, Any]
-    """Plain data that settles the result. A `Fingerprinted` value stands for its fingerprint."""
+    """What settles the result: plain data, `Fingerprinted` values, or other objects."""
     label: str
     """What to call the task if it fails."""
     warm_ups: tuple[tuple[Any, ...], ...] = field(default=(), repr=False)
     """Calls, as (function, arguments...), that fill a disk cache which the task would otherwise
     fill on every worker at once."""
-    is_storable: bool = True
-    """False if the result could change while the arguments stay the same."""
+    timeout: float | None = None
+    """The seconds after which a worker is stopped."""
+    packed: bytes = field(default=b"", repr=False)
+    """Stands for the call, in a task that is only passed on."""
 
     @cached_property
     def inputs(self) -> dict[str, Any]:
         """Everything that the result depends on."""
-        arguments = {
-            name: value.fingerprint if isinstance(value, Fingerprinted) else value
-            for name, value in self.arguments.items()
-        }
-        return {"qenv": __version__, "task": self.function.__name__, **arguments}
+        inputs = {"code": code_digest(), "task": self.function.__name__, **self.arguments}
+        return json.loads(json.dumps(versions() | inputs, default=_describe))
 
     @cached_property
     def key(self) -> str:
@@ -53,15 +56,29 @@ class Task:
 
     def pack(self) -> bytes:
         """Return what `perform` takes."""
-        call = cloudpickle.dumps((self.function, dict(self.arguments)))
-        return pickle.dumps((__version__, call))
+        call = self.function, dict(self.arguments)
+        return self.packed or pickle.dumps((_name_code(), cloudpickle.dumps(call)))
 
 
-@dataclass(frozen=True)
 class Fingerprinted:
     """An argument that is known by its content, and not by how it is sent to a worker."""
 
-    fingerprint: str
+    @property
+    def fingerprint(self) -> Any:
+        return vars(self)
+
+
+def _describe(value: Any) -> Any:
+    return value.fingerprint if isinstance(value, Fingerprinted) else f"{OBJECT} {id(value)}"
+
+
+def is_plain(value: Any) -> bool:
+    """Return whether a value holds no Python object, so that a result may be stored under it."""
+    return json.dumps(OBJECT)[:-1] not in json.dumps(value, default=_describe)
+
+
+def _name_code() -> str:
+    return f"qenv {__version__} (code {code_digest()})"
 
 
 @dataclass(frozen=True)
@@ -71,6 +88,10 @@ class Outcome:
     result: Result | None = None
     error: str | None = None
     traceback: str | None = None
+    exception: BaseException | None = None
+    """What was raised. Only qenv's own errors come back from a worker."""
+    live: Any = None
+    """What the result had under `LIVE`. From a worker it is pickled, or None if it cannot be."""
 
 
 def digest(data: Any) -> str:
@@ -79,8 +100,8 @@ def digest(data: Any) -> str:
 
 
 @contextmanager
-def _children_allowed() -> Iterator[None]:
-    """Let a policy start processes, which a daemon may not. Our workers and Dask's are daemons."""
+def children_allowed() -> Iterator[None]:
+    """Let a process start others, which a daemon may not. Our workers and Dask's are daemons."""
     process = multiprocessing.current_process()
     was_daemon, process.daemon = process.daemon, False
     try:
@@ -89,19 +110,31 @@ def _children_allowed() -> Iterator[None]:
         process.daemon = was_daemon
 
 
-def perform(packed: bytes) -> Outcome:
-    """Carry out a packed task, in a worker. Whatever goes wrong becomes the outcome."""
-    version, call = pickle.loads(packed)
-    if version != __version__:
-        return Outcome(error=f"the worker has qenv {__version__}, but this run has {version}")
+def attempt(call: Callable[[], Result]) -> Outcome:
+    """Carry out a task in this process. Whatever goes wrong becomes the outcome."""
     try:
-        function, arguments = pickle.loads(call)
-        # Training seeds generators that the whole process shares.
-        with _one_task_at_a_time, _children_allowed():
-            result = function(**arguments)
+        live = (result := call()).pop(LIVE, None)
         # By way of JSON, a fresh result is exactly what a stored one would be.
-        return Outcome(json.loads(json.dumps(result, allow_nan=False)))
-    except QenvError as error:
-        return Outcome(error=str(error), traceback=traceback.format_exc())
-    except BaseException as error:  # A user's policy may even call sys.exit.
-        return Outcome(error=f"{type(error).__name__}: {error}", traceback=traceback.format_exc())
+        return Outcome(json.loads(json.dumps(result, allow_nan=False)), live=live)
+    except (Exception, SystemExit) as error:  # A user's policy may even call sys.exit.
+        kind = "" if isinstance(error, QenvError) else f"{type(error).__name__}: "
+        return Outcome(None, f"{kind}{error}", traceback.format_exc(), error)
+
+
+def perform(packed: bytes) -> Outcome:
+    """Carry out a packed task, in a worker."""
+    code, call = pickle.loads(packed)
+    if code != _name_code():
+        return Outcome(error=f"the worker has {_name_code()}, but this run has {code}")
+
+    def unpack_and_call() -> Result:
+        function, arguments = pickle.loads(call)
+        return function(**arguments)
+
+    # Training seeds generators that the whole process shares.
+    with _one_task_at_a_time, children_allowed():
+        outcome = attempt(unpack_and_call)
+    live, is_ours = None, type(outcome.exception).__module__.startswith("qenv.")
+    with suppress(Exception):  # It is only for pictures, which then say that it is missing.
+        live = None if outcome.live is None else cloudpickle.dumps(outcome.live)
+    return replace(outcome, live=live, exception=outcome.exception if is_ours else None)

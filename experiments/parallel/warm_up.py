@@ -19,9 +19,10 @@ def compile_simulator(system: str) -> None:
 
 
 def compile_environment(system: str) -> None:
-    """Take one step, which leaves the vector environment in the disk cache."""
-    import gymnasium
+    """Take one step, which leaves the single and the vector environment in the disk cache."""
+    from qenv.envs.making import make_env
 
-    environments = gymnasium.make_vec(find_system(system).env_id, 1)
-    environments.reset(seed=0)
-    environments.step(np.zeros_like(environments.action_space.sample()))
+    for num_envs in None, 1:
+        env = make_env(load_scenario(find_system(system).default_scenario), num_envs)
+        env.reset(seed=0)
+        env.step(np.zeros_like(env.action_space.sample()))

@@ -12,6 +12,11 @@ from qenv.experiments.report.formats import MISSING, printable
 _NUMBER = re.compile(r"[<>±+-]?\s?(\d|inf\b)")
 _UNWRAPPED = 10_000
 _GUTTER = 2
+_LATEX = str.maketrans(
+    {mark: f"\\{mark}" for mark in "#$%&_{}"}
+    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+    | {"<": "$<$", ">": "$>$", "|": "$|$", "±": r"$\pm$", "[": "{[}", "]": "{]}", "*": "{*}"}
+)
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,34 @@ class Table:
         from qenv.experiments.report.templating import render_blocks
 
         return render_blocks([self])
+
+    def to_markdown(self) -> str:
+        """Return the table in Markdown, with its caption below."""
+        rule = ["---:" if is_numeric else "---" for is_numeric in self.numeric]
+        heading, *body = (map(escape_markdown, line) for line in (self.columns, *self.rows))
+        lines = (f"| {' | '.join(line)} |" for line in (heading, rule, *body))
+        return "\n".join([*lines, "", escape_markdown(self.caption)]).strip()
+
+    def to_latex(self) -> str:
+        """Return the table as a LaTeX float, which needs the package booktabs."""
+        sides = "".join("r" if is_numeric else "l" for is_numeric in self.numeric)
+        heading, *body = (
+            " & ".join(_one_line(cell).translate(_LATEX) for cell in line) + r" \\"
+            for line in (self.columns, *self.rows)
+        )
+        caption = rf"\caption{{{_one_line(self.caption).translate(_LATEX)}}}"
+        lines = [r"\begin{table}", r"\centering", caption, rf"\begin{{tabular}}{{{sides}}}"]
+        lines += [r"\toprule", heading, r"\midrule", *body, r"\bottomrule"]
+        return "\n".join([*lines, r"\end{tabular}", r"\end{table}"])
+
+
+def escape_markdown(text: str) -> str:
+    """Return text as one line of Markdown that shows as it is."""
+    return re.sub(r"([\\|<>*_`\[\]&])", r"\\\1", _one_line(text))
+
+
+def _one_line(text: str) -> str:
+    return " ".join(printable(text).split())
 
 
 def _is_given(cell: str) -> bool:

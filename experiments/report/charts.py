@@ -79,6 +79,11 @@ def short_label(text: str, length: int = 32) -> str:
     return line if len(line) <= length else f"{line[: length - 1]}\u2026"
 
 
+def percent_label(share: float, position: object = None) -> str:
+    """Write a share as a tick's label."""
+    return f"{100 * share:z,g}%"
+
+
 def to_picture(figure: Figure, alt: str, caption: str = "") -> Picture:
     """Return the figure as a block of a report."""
     width = round(figure.get_figwidth() * _CSS_PIXELS_PER_INCH)

@@ -2,6 +2,8 @@
 
 import math
 import re
+from collections.abc import Mapping
+from typing import Any
 
 MISSING = "-"
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -56,6 +58,22 @@ def format_share(share: float | None) -> str:
     if 0 < share < 1e-4:
         return "<0.01%"
     return ">99.9%" if 0.999 < share < 1 else f"{share:.{2 if share < 0.01 else 1}%}"
+
+
+def format_setting(value: Any) -> str:
+    """Write a policy's parameter in short form.
+
+    >>> format_setting(["exhaustive", 4.0])
+    '[exhaustive, 4]'
+    """
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(format_setting, value))}]"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def format_settings(settings: Mapping[str, Any]) -> str:
+    """Write all of a policy's parameters."""
+    return ", ".join(f"{name}={format_setting(value)}" for name, value in settings.items())
 
 
 def printable(text: str) -> str:

@@ -11,10 +11,12 @@ from itertools import chain, count
 from pathlib import Path
 
 from qenv.errors import InputError
+from qenv.experiments.report.blocks import Table, escape_markdown
 from qenv.io.atomic import write_atomically
 
 RUNS = Path("runs")
-REPORT, RESULTS = "report.html", "results.json"
+REPORT, RESULTS, MARKDOWN, LATEX = "report.html", "results.json", "table.md", "table.tex"
+FILES = (REPORT, RESULTS, MARKDOWN, LATEX)
 
 Content = str | bytes | Callable[[Path], object]
 """A file's text, its bytes, or a function that writes it to a given path."""
@@ -90,6 +92,15 @@ def _claim(draft: Path, target: Path) -> bool:
             raise
         return False
     return True
+
+
+def table_files(remarks: Iterable[str], tables: Iterable[Table]) -> dict[str, str]:
+    """Return the tables for a paper. The remarks, such as a verdict and warnings, come first."""
+    remarks, tables = list(map(escape_markdown, remarks)), list(tables)
+    return {
+        MARKDOWN: "\n\n".join([*remarks, *(table.to_markdown() for table in tables)]) + "\n",
+        LATEX: "\n\n".join([*(f"% {r}" for r in remarks), *(t.to_latex() for t in tables)]) + "\n",
+    }
 
 
 def check_output_file(path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:

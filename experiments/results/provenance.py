@@ -1,10 +1,14 @@
 """What a result records so that it can be repeated: the command and the versions."""
 
+import hashlib
 import platform
 import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
+from importlib import import_module
+from pathlib import Path
 
 from qenv import __version__
 
@@ -48,6 +52,21 @@ def versions() -> dict[str, str]:
     return {"qenv": __version__, "python": platform.python_version(), **libraries}
 
 
+@cache
+def code_digest() -> str:
+    """Return a name for qenv's code as it is on disk, which any edit changes."""
+    total = hashlib.sha256()
+    for package in "qenv", "qenv.baselines", "qenv.agents", "qenv.experiments":
+        folder = Path(import_module(package).__path__[0])
+        # A checkout links to the later folders from the first, and an installation holds them.
+        files = {file.relative_to(folder).as_posix(): file for file in folder.rglob("*.py")}
+        for name in sorted(files):
+            if not name.startswith(("baselines/", "agents/", "experiments/")):
+                total.update(name.encode() + files[name].read_bytes().replace(b"\r\n", b"\n"))
+    return total.hexdigest()[:16]
+
+
+@cache
 def _installed(distribution: str) -> str:
     from importlib.metadata import PackageNotFoundError, version
 

@@ -6,23 +6,28 @@ from typing import Any
 from qenv.baselines.policies.catalog import catalog_for
 from qenv.baselines.scoring.result import finite_or_none
 from qenv.errors import NotApplicableError, TooLargeError
+from qenv.experiments.pipeline.rows import Row
 from qenv.experiments.report.blocks import Table
 from qenv.experiments.report.formats import MISSING, format_estimate
-from qenv.experiments.results.rows import Row
 from qenv.models.base import Model
 
 _LEARNERS = ("ppo", "pathwise")
 
 
-def reference_fields(model: Model) -> Row:
-    """Return `lower_bound` and `published`, each only if the model has one."""
-    catalog, fields = catalog_for(model.system), {}
+def lower_bound(model: Model) -> float | None:
+    """Return a cost that no policy can go below, if theory has one."""
     try:
-        fields["lower_bound"] = finite_or_none(catalog.lower_bound(model))
+        return finite_or_none(catalog_for(model.system).lower_bound(model))
     except (NotApplicableError, TooLargeError):
-        fields["lower_bound"] = None
-    fields["published"] = [each._asdict() for each in catalog.published_costs(model)]
-    return {name: value for name, value in fields.items() if value}
+        return None
+
+
+def reference_fields(model: Model, bound: float | None) -> Row:
+    """Return `lower_bound` and `published`, each only if the model has one."""
+    published = [each._asdict() for each in catalog_for(model.system).published_costs(model)]
+    return {
+        name: value for name, value in [("lower_bound", bound), ("published", published)] if value
+    }
 
 
 def published_table(published: Sequence[Row], rows: Sequence[Row]) -> Table:

@@ -1,33 +1,30 @@
 """The suite's figures: each scenario's gaps, and their summary over all scenarios."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from qenv.arrays import Floats
-from qenv.experiments.parallel.scoring_tasks import MISFIT
-from qenv.experiments.parallel.summaries import (
+from qenv.experiments.pipeline.rows import MISFIT, Row
+from qenv.experiments.pipeline.summaries import (
     TROUBLES,
     count_troubles,
     group_rows,
     mean_of,
+    paired_interval,
     scored_values,
 )
-from qenv.experiments.results.rows import Row
+from qenv.experiments.suites.pooling import (
+    BOOTSTRAP_SEED,
+    RESAMPLES,
+    Gaps,
+    interquartile_mean,
+    interval,
+)
 
-RESAMPLES, BOOTSTRAP_SEED = 2000, 0
-
-
-def interquartile_mean(values: Floats) -> Floats:
-    """Return the mean without the lowest and the highest quarter, along the last axis.
-
-    >>> float(interquartile_mean(np.array([1, 2, 4, math.inf])))
-    3.0
-    """
-    count = values.shape[-1]
-    return np.sort(values)[..., count // 4 : count - count // 4].mean(axis=-1)
+Runs = Sequence[tuple[Row, Row]]
+"""Rows, each with the result of its task."""
 
 
 def bootstrap_interval(gaps: Sequence[Sequence[float]]) -> list[float]:
@@ -44,35 +41,43 @@ def bootstrap_interval(gaps: Sequence[Sequence[float]]) -> list[float]:
         means.append(
             interquartile_mean(pooled[starts[owners] + generator.integers(counts[owners])])
         )
-    # Interpolating between two infinite values would give NaN.
-    return np.quantile(means, [0.025, 0.975], method="inverted_cdf").tolist()
+    return interval(np.array(means)).tolist()
+
+
+def gaps_by_scenario(rows: Sequence[Row]) -> Gaps:
+    """Return the gaps of the runs that were scored against an optimum."""
+    groups = group_rows((row for row in rows if row["optimum"] is not None), ["scenario"])
+    return {name: gaps for (name,), runs in groups.items() if (gaps := scored_values(runs, "gap"))}
 
 
 def summarise_gaps(rows: Sequence[Row]) -> dict[str, Any]:
     """Summarise the runs on scenarios whose optimum is known.
 
-    A run that was not found stable has an infinite gap. One that failed or does not fit has none,
-    and is only counted.
+    A run that was not found stable has an infinite gap. One with no score has none, and is
+    only counted.
     """
     rows = [row for row in rows if row["optimum"] is not None or row["status"] == MISFIT]
-    groups = (scored_values(runs, "gap") for runs in group_rows(rows, ["scenario"]).values())
-    by_scenario = [gaps for gaps in groups if gaps]
+    by_scenario = list(gaps_by_scenario(rows).values())
     gaps = [gap for runs in by_scenario for gap in runs]
+    waiting = scored_values(rows, "waiting_gap")
     return {
         "scenarios": len(by_scenario),
         "runs": len(gaps),
         **_counts(rows),
         "mean_gap": mean_of(gaps),
+        "mean_waiting_gap": mean_of(waiting) if len(waiting) == len(gaps) else None,
         "mean_stable_gap": mean_of([gap for gap in gaps if math.isfinite(gap)]),
         "median_gap": float(np.median(gaps)) if gaps else None,
         "worst_gap": max(gaps, default=None),
         "interquartile_mean_gap": float(interquartile_mean(np.array(gaps))) if gaps else None,
         "interquartile_mean_interval": bootstrap_interval(by_scenario) if len(gaps) > 1 else None,
+        "mean_total_steps": mean_of([row["total_steps"] for row in rows if row.get("total_steps")]),
     }
 
 
-def summarise_scenario(runs: Sequence[Row], training_seconds: Sequence[float]) -> dict[str, Any]:
-    """Summarise one policy's or agent's runs on one scenario."""
+def summarise_scenario(done: Runs) -> dict[str, Any]:
+    """Summarise one policy's or learner's runs on one scenario."""
+    runs, seconds = [row for row, _ in done], [own.get("training_cpu_seconds") for _, own in done]
     gaps = scored_values(runs, "gap") if runs[0]["optimum"] is not None else []
     shares = [row["fallback_share"] for row in runs if row.get("fallback_share") is not None]
     return {
@@ -82,7 +87,36 @@ def summarise_scenario(runs: Sequence[Row], training_seconds: Sequence[float]) -
         "mean_gap": mean_of(gaps),
         "worst_gap": max(gaps, default=None),
         "fallback_share": max(shares, default=None),
-        "training_cpu_seconds": mean_of(training_seconds),
+        "training_cpu_seconds": mean_of([each for each in seconds if each is not None]),
+    }
+
+
+def against_best_baseline(own: Runs, baselines: Mapping[str, Runs]) -> dict[str, Any]:
+    """Set an entry's runs on a scenario beside those of the cheapest baseline."""
+
+    def mean_cost(runs: Runs) -> float | None:
+        return mean_of(scored_values((row for row, _ in runs), "cost"))
+
+    costs = {name: cost for name, runs in baselines.items() if (cost := mean_cost(runs))}
+    if not (costs := {name: cost for name, cost in costs.items() if cost < math.inf}):
+        return {}
+    best, cost = min(costs, key=costs.__getitem__), mean_cost(own)
+    sides = [
+        [result.get("replication_costs", []) for _, result in runs]
+        for runs in (own, baselines[best])
+    ]
+    is_paired = all(map(all, sides))
+    for side, runs in enumerate((own, baselines[best])):
+        if all(row.get("method") == "exact" and row["stable"] for row, _ in runs):
+            # An exact cost has no noise, so it is the same in each of the other's replications.
+            sides[side] = [[runs[0][0]["cost"]] * len(other) for other in sides[1 - side]]
+    half_width = compare_costs(*sides)
+    return {
+        "best_baseline": best,
+        "best_baseline_cost": costs[best],
+        "relative_difference": None if cost is None else cost / costs[best] - 1,
+        "relative_interval": half_width,
+        "paired": is_paired and half_width is not None,
     }
 
 
@@ -95,11 +129,9 @@ def compare_costs(
     """
     if not all(costs) or list(map(len, costs)) != list(map(len, reference)):
         return None
-    from qenv.baselines.simulation.estimation import half_width
-
     ours, theirs = np.concatenate(costs), np.concatenate(reference)
     # The delta method, since the cost that we divide by is an estimate too.
-    return float(half_width(ours - ours.mean() / theirs.mean() * theirs) / theirs.mean())
+    return paired_interval(ours / theirs.mean(), ours.mean() / theirs.mean() ** 2 * theirs)
 
 
 def _counts(rows: Sequence[Row]) -> dict[str, int]:

@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from qenv.experiments.parallel.summaries import group_rows, mean_of, scored_values
+from qenv.experiments.pipeline.rows import Row
+from qenv.experiments.pipeline.summaries import group_rows, mean_of, scored_values
 from qenv.experiments.report.blocks import Picture
 from qenv.experiments.report.charts import (
     COLOURS,
@@ -20,7 +21,6 @@ from qenv.experiments.report.charts import (
     short_label,
     to_picture,
 )
-from qenv.experiments.results.rows import Row
 from qenv.experiments.sweeps.grid import as_cell, describe_settings
 from qenv.experiments.sweeps.study import Study
 

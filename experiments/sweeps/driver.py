@@ -6,15 +6,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qenv.baselines.scoring.result import flatten
 from qenv.experiments.cli.terminal import Progress
-from qenv.experiments.parallel.resumable import ResumableFolder
 from qenv.experiments.parallel.runner import Failure, Runner, describe_run
-from qenv.experiments.parallel.scoring_tasks import Case, finish_row, optimum_of
-from qenv.experiments.parallel.tasks import Task
+from qenv.experiments.pipeline.resumable import (
+    CURVES,
+    TABLE,
+    TIMINGS,
+    ResumableFolder,
+    Run,
+    carry_out,
+)
+from qenv.experiments.pipeline.rows import Row, flat_rows, to_frame
+from qenv.experiments.pipeline.runs import Scoring
+from qenv.experiments.pipeline.summaries import curve_rows
 from qenv.experiments.report.documents import to_csv, to_json
-from qenv.experiments.results.folders import REPORT, RESULTS, Content
-from qenv.experiments.results.rows import Row
+from qenv.experiments.results.folders import REPORT, RESULTS, Content, table_files
 from qenv.experiments.sweeps.grid import as_cell
 from qenv.experiments.sweeps.study import Study, StudyLike, load_study
 from qenv.numerics import with_numpy_defaults
@@ -22,7 +28,6 @@ from qenv.numerics import with_numpy_defaults
 if TYPE_CHECKING:
     import pandas as pd
 
-TABLE, TIMINGS = "results.csv", "timings.csv"
 _TIMES = ("training_cpu_seconds", "scoring_cpu_seconds")
 
 
@@ -52,9 +57,7 @@ class SweepResult:
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the rows, with one column for each number."""
-        import pandas as pd
-
-        return pd.DataFrame([flatten(row) for row in self.rows])
+        return to_frame(self.rows)
 
     def _repr_html_(self) -> str:
         from qenv.experiments.sweeps.report import overview
@@ -74,6 +77,7 @@ def sweep(
     client: Any = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    timeout: float | None = None,
 ) -> SweepResult:
     """Run a study. A task that fails stops no other: look at the result's `failures`.
 
@@ -85,19 +89,16 @@ def sweep(
         client: A Dask `Client` or a scheduler's address, in place of local processes.
         overwrite: Whether `out` may replace the results of another run.
         progress: Called now and then as `progress(done, total)`.
+        timeout: The seconds after which a run is stopped, and fails.
     """
-    runner, checked = Runner(workers, client, progress), load_study(study)
-    names = REPORT, RESULTS, TABLE, TIMINGS
-    folder = None if out is None else ResumableFolder(out, _title(checked), names, overwrite)
-    runs = list(_list_runs(checked))
-    # Training takes longest, so it starts first and leaves no worker busy alone at the end.
-    tasks = sorted((task for _, _, task in runs), key=lambda task: "agent" not in task.arguments)
-    optima = [point.case.optimum_task for point in checked.points]
-    finished = runner.run([*tasks, *optima], folder.store if folder else None)
-    rows, timings = [], []
-    for head, case, task in runs:
-        rows.append(finish_row(head, finished[task], optimum_of(finished[case.optimum_task])))
-        timings.append(head | {name: (finished[task].result or {}).get(name) for name in _TIMES})
+    runner, checked = Runner(workers, client, progress, timeout), load_study(study)
+    folder = None if out is None else ResumableFolder(out, _title(checked), overwrite)
+    runs = list(_list_runs(checked, runner.timeout))
+    rows, results, _, finished = carry_out(runs, runner, folder)
+    timings = [
+        run.head | {name: own.get(name) for name in _TIMES}
+        for run, own in zip(runs, results, strict=True)
+    ]
     result = SweepResult(checked, rows, timings, finished.failures, finished.counts)
     return result if folder is None else replace(result, folder=folder.write(_files(result)))
 
@@ -106,26 +107,28 @@ def _title(study: Study) -> str:
     return f"Sweep: {study.file.name}"
 
 
-def _list_runs(study: Study) -> Iterator[tuple[Row, Case, Task]]:
+def _list_runs(study: Study, timeout: float | None) -> Iterator[Run]:
     file = study.file
     for case, settings, entries in study.points:
         place = {"scenario": case.model.title} | {k: as_cell(v) for k, v in settings.items()}
         for entry in entries:
             for seed in file.seeds:
-                task = case.run_task(entry, seed, file.method, file.jobs)
-                yield place | {"policy": entry.label, "seed": seed}, case, task
+                task = case.run_task(entry, seed, Scoring(file.method, seed, file.jobs), timeout)
+                yield Run(place | {"policy": entry.label, "seed": seed}, case, task)
 
 
 def _files(result: SweepResult) -> dict[str, Content]:
     from qenv.experiments.sweeps.charts import draw_charts
-    from qenv.experiments.sweeps.report import sweep_report
+    from qenv.experiments.sweeps.report import overview, sweep_report, verdict
 
     charts = draw_charts(result.study, result.rows)
     document = result.to_dict() | {"plots": list(charts.pictures)}
     report = sweep_report(_title(result.study), result.study, result.rows, result.failures, charts)
     return {
         **{name: picture.png for name, picture in charts.pictures.items()},
-        TABLE: to_csv(result.rows),
+        **table_files([verdict(result.study, result.rows)], [overview(result.study, result.rows)]),
+        TABLE: to_csv(flat_rows(result.rows)),
+        CURVES: to_csv(curve_rows(result.rows)),
         TIMINGS: to_csv(result.timings),
         REPORT: report.to_html(),
         RESULTS: to_json(document),

@@ -6,12 +6,13 @@ from collections.abc import Iterable, Sequence
 import tomli_w
 
 from qenv.experiments.parallel.runner import Failure
-from qenv.experiments.parallel.summaries import (
+from qenv.experiments.pipeline.rows import Row
+from qenv.experiments.pipeline.summaries import (
     count_of,
     describe_troubles,
     failure_sections,
-    figure_or_trouble,
     group_rows,
+    mean_cell,
     mean_of,
     scored_values,
     warnings_about,
@@ -19,7 +20,6 @@ from qenv.experiments.parallel.summaries import (
 from qenv.experiments.report.blocks import Block, Code, Gallery, Note, Section, Table
 from qenv.experiments.report.formats import format_gap, format_number
 from qenv.experiments.report.page import Report
-from qenv.experiments.results.rows import Row
 from qenv.experiments.sweeps.charts import Charts
 from qenv.experiments.sweeps.study import Study
 
@@ -34,7 +34,7 @@ def overview(study: Study, rows: Sequence[Row], lines: int = MAX_LINES) -> Table
     body = []
     for place, group in points[:lines]:
         runs = group_rows(group, ["policy"])
-        cells = [_cell(runs.get((policy,), []), measure) for policy in policies]
+        cells = [mean_cell(runs.get((policy,), []), measure) for policy in policies]
         body.append([*map(str, place), format_number(group[0]["optimum"]), *cells])
     what = "gap to the optimum" if measure == "gap" else "cost per unit time"
     seeds = len(study.file.seeds)
@@ -51,11 +51,6 @@ def _measure(rows: Sequence[Row]) -> str:
     """Return "gap" if every cost has one, so that one table never mixes the two."""
     gaps = [row["gap"] for row in rows if row["cost"] is not None]
     return "gap" if gaps and None not in gaps else "cost"
-
-
-def _cell(runs: Sequence[Row], measure: str) -> str:
-    mean = mean_of(scored_values(runs, measure))
-    return figure_or_trouble(format_gap(mean) if measure == "gap" else format_number(mean), runs)
 
 
 def verdict(study: Study, rows: Sequence[Row]) -> str:

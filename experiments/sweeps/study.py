@@ -1,9 +1,9 @@
 """Study files: what a sweep runs, read and checked in full before anything does."""
 
+import itertools
 import math
 import os
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -13,18 +13,27 @@ from pydantic import BeforeValidator, Field, JsonValue, ValidationError, field_v
 from qenv.agents.training import MAX_SEED
 from qenv.baselines.scoring.methods import DEFAULT_JOBS, METHODS, MIN_JOBS
 from qenv.errors import InputError, QenvError, TooLargeError, describe_unknown
-from qenv.experiments.parallel.portable import PortablePolicy
-from qenv.experiments.parallel.scoring_tasks import Case, Steps, Training
+from qenv.experiments.pipeline.entries import (
+    Entry,
+    Steps,
+    Training,
+    check_sizes,
+    name_of,
+    refuse_repeats,
+    resolve_entries,
+)
+from qenv.experiments.pipeline.runs import Case
 from qenv.experiments.sweeps.grid import (
     Axis,
     Settings,
+    as_cell,
     count_points,
     describe_settings,
     list_points,
     model_at,
     read_axes,
 )
-from qenv.io.text import name_after_file, quote
+from qenv.io.text import name_after_file
 from qenv.models.base import Model
 from qenv.models.validation import Count, Value, check_format_version, describe_invalid
 from qenv.scenarios import list_scenarios, load_scenario
@@ -32,6 +41,9 @@ from qenv.scenarios.parsing import read_fields
 
 STUDY_FORMAT_VERSION = 1
 MAX_RUNS = 100_000
+BUDGET = "budget"
+"""The one field of a grid that is not a scenario's."""
+_INPUTS = ("features", "observe", "wrappers")
 
 StudyLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -49,6 +61,10 @@ class StudyFile(Value):
     agents: Annotated[tuple[Training, ...], _OneOrMore] = ()
     seeds: Annotated[tuple[_Seed, ...], Field(min_length=1)] = (0,)
     steps: Steps | None = None
+    budget: Steps | None = None
+    features: Any = None
+    observe: Any = None
+    wrappers: Any = None
     method: str | None = None
     jobs: Annotated[Count, Field(ge=MIN_JOBS)] = DEFAULT_JOBS
     grid: dict[str, JsonValue] = Field(default_factory=dict)
@@ -76,7 +92,7 @@ class Point(NamedTuple):
 
     case: Case
     settings: Settings
-    entries: Sequence[PortablePolicy | Training]
+    entries: Sequence[Entry]
 
 
 @dataclass(frozen=True)
@@ -86,7 +102,7 @@ class Study:
     file: StudyFile
     scenarios: Sequence[Model]
     axes: Sequence[Axis]
-    policies: Sequence[PortablePolicy]
+    policies: Sequence[Entry]
     points: Sequence[Point]
 
     @property
@@ -95,11 +111,15 @@ class Study:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the study as plain data, with its scenarios written out."""
-        written = self.file.model_dump(exclude={"scenarios", "policies"}, exclude_none=True)
+        file, objects = self.file, {"scenarios", "policies", "agents", *_INPUTS}
+        written = file.model_dump(exclude=objects, exclude_none=True)
+        written |= {name: name_of(given) for name in _INPUTS if (given := getattr(file, name))}
+        agents = (a.model_dump(exclude_none=True) | {"name": name_of(a.name)} for a in file.agents)
         return {
             "format_version": STUDY_FORMAT_VERSION,
             **written,
             "scenarios": [model.to_dict() for model in self.scenarios],
+            "agents": list(agents),
             "policies": [policy.label for policy in self.policies],
         }
 
@@ -122,21 +142,27 @@ def _build(fields: dict[str, Any], folder: Path) -> Study:
     axes = read_axes(file.grid, file.together)
     _check_size(file, axes)
     scenarios = [_load_base(given, folder, k) for k, given in enumerate(file.scenarios)]
-    policies = [_load_policy(given, folder) for given in file.policies]
-    agents = [
-        agent.model_copy(update={"steps": agent.steps or file.steps}) for agent in file.agents
-    ]
+    inputs = {name: getattr(file, name) for name in _INPUTS}
+    entries = resolve_entries(file.agents, file.policies, folder, **inputs)
+    sizes, places = check_sizes(file.steps, file.budget), list_points(axes)
+    learners = [entry.training for entry in entries if entry.training]
+    if BUDGET in places[0] and (sizes or not any(not (t.steps or t.budget) for t in learners)):
+        raise InputError("budget: in the grid, it needs agents with no other steps or budget")
+    entries = [entry.with_training(sizes).with_steps_in_label().portable() for entry in entries]
+    policies = [entry for entry in entries if not entry.training]
     refuse_repeats("scenarios", (model.title for model in scenarios))
-    refuse_repeats("policies", (policy.label for policy in policies))
-    refuse_repeats("agents", (agent.label for agent in agents))
+    refuse_repeats("policies and agents", (entry.label for entry in entries))
     refuse_repeats("seeds", map(str, file.seeds))
+    by_budget = {
+        budget: [entry.with_training(check_sizes(None, budget)) for entry in entries]
+        for budget in dict.fromkeys(as_cell(at.get(BUDGET)) for at in places)
+    }
     points, systems = [], {model.system for model in scenarios}
-    for base in scenarios:
-        entries: list[PortablePolicy | Training] = [*agents]
-        entries += [policy for policy in policies if not _is_for_another(policy, base, systems)]
-        if not entries:
+    for base, at in itertools.product(scenarios, places):
+        own = [e for e in by_budget[at.get(BUDGET)] if not _is_for_another(e, base, systems)]
+        if not own:
             raise InputError(f"policies: none is for {base.title}, a {base.system} scenario")
-        points += [Point(_case_at(base, at), at, entries) for at in list_points(axes)]
+        points.append(Point(_case_at(base, at), at, own))
     _check_policies(points)
     return Study(file, scenarios, axes, policies, points)
 
@@ -160,7 +186,7 @@ def _refuse_misplaced_fields(fields: Mapping[str, Any]) -> None:
     together = fields.get("together")
     for table in (fields.get("grid"), *(together if isinstance(together, list) else [together])):
         for name in table if isinstance(table, dict) else ():
-            if name in StudyFile.model_fields and name not in Model.model_fields:
+            if name in StudyFile.model_fields and name not in (BUDGET, *Model.model_fields):
                 raise InputError(f"{name}: is inside the grid; move it above the first [heading]")
 
 
@@ -176,13 +202,6 @@ def _check_size(file: StudyFile, axes: Sequence[Axis]) -> None:
         raise TooLargeError(f"has {runs:,} runs ({factors}); the limit is {MAX_RUNS:,}")
 
 
-def refuse_repeats(place: str, names: Iterable[str]) -> None:
-    """Refuse two entries of one name, whose rows could not be told apart."""
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise InputError(f"{place}: {quote(name)} is given twice")
-
-
 def _load_base(given: Any, folder: Path, index: int) -> Model:
     if isinstance(given, str) and given not in list_scenarios():
         is_path = Path(given).suffix or os.path.lexists(folder / given)
@@ -193,13 +212,7 @@ def _load_base(given: Any, folder: Path, index: int) -> Model:
         raise type(error)(f"scenarios[{index}]: {error}") from None
 
 
-def _load_policy(given: Any, folder: Path) -> PortablePolicy:
-    if isinstance(given, dict) and "name" not in given:
-        raise InputError(f"policies: a table needs a `name`, got {given!r:.60}")
-    return PortablePolicy.of(given, folder)
-
-
-def _is_for_another(policy: PortablePolicy, base: Model, systems: set[str]) -> bool:
+def _is_for_another(policy: Entry, base: Model, systems: set[str]) -> bool:
     """Whether this is a named policy that the study holds for its scenarios of other systems."""
     return base.system not in policy.systems and bool(systems.intersection(policy.systems))
 
@@ -207,7 +220,7 @@ def _is_for_another(policy: PortablePolicy, base: Model, systems: set[str]) -> b
 def _case_at(base: Model, settings: Settings) -> Case:
     label = f"{base.title} at {describe_settings(settings):.200}" if settings else base.title
     try:
-        return Case(model_at(base, settings), label)
+        return Case(model_at(base, {k: v for k, v in settings.items() if k != BUDGET}), label)
     except InputError as error:
         lists = (path for path in settings if isinstance(getattr(base, path, None), tuple))
         path = next((path for path in lists if not isinstance(settings[path], list)), None)
@@ -223,7 +236,7 @@ def _check_policies(points: Sequence[Point]) -> None:
         spaces = model.system, model.observation_names(), model.count_limits, model.takes_weights
         for entry in entries:
             trial = entry.label, spaces, len(model.action_names)
-            if isinstance(entry, PortablePolicy) and trial not in tried:
+            if trial not in tried:
                 tried.add(trial)
                 try:
                     entry.check(model)

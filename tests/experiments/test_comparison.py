@@ -7,12 +7,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from qenv import InputError, load_scenario, read_trace
+from qenv import InputError, load_scenario
 from qenv.agents import Agent, load, train
 from qenv.baselines import evaluate
 from qenv.experiments import Comparison, compare
-from qenv.experiments.comparison import learning_curve
-from qenv.experiments.results.rows import score_row
 from qenv.models.fallback import Fallback
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "results-v1.json"
@@ -177,26 +175,27 @@ def test_a_notable_fallback_share_is_shown_prominently(leaning_agent):
 
 def test_on_a_log_the_fallback_share_is_that_of_the_log(leaning_agent):
     log = pd.DataFrame({"time": [0, 0, 0, 0], "class": ["tolerant"] * 4, "size": [1] * 4})
-    row = score_row(
-        leaning_agent.model, leaning_agent, None, trace=read_trace(log, leaning_agent.model)
-    )
+    row = compare(leaning_agent.model, None, policies=leaning_agent, trace=log).rows[0]
     assert row["fallback_share"] == pytest.approx(2 / 4)
 
 
-def test_the_learning_curve_stops_when_its_time_is_up(monkeypatch):
-    monkeypatch.setattr(learning_curve, "CPU_SECONDS", -1)
-    comparison = compare("eager-calls", **QUICK)
-    earlier = {steps for steps, _ in comparison.agents[0].checkpoints} - {
-        comparison.agents[0].steps
-    }
-    assert f"The earliest {len(earlier)} are left out" in comparison.to_html()
-
-
-def test_with_three_queues_the_checkpoints_are_simulated():
-    model = load_scenario("multiclass-three", arrival_rates=[0.2, 0.1, 0.05])
-    comparison = compare(model, jobs=20_000, **QUICK)
-    assert comparison.rows[0]["method"] == "exact"
-    assert "a simulation of the same 20,000 jobs" in comparison.to_html()
+@pytest.mark.parametrize(
+    ("scenario", "tolerance"),
+    [
+        ("eager-calls", 1e-9),
+        (load_scenario("multiclass-three", arrival_rates=[0.2, 0.1, 0.05]), 0.01),
+    ],
+    ids=["exact", "simulated"],
+)
+def test_the_curve_has_the_gap_of_each_checkpoint_by_all_steps(scenario, tolerance):
+    comparison = compare(scenario, jobs=20_000, **QUICK)
+    (agent,), row = comparison.agents, comparison.rows[0]
+    assert row["curve"][-1] == {"steps": agent.total_steps, "gap": row["gap"]}
+    assert [point["steps"] for point in row["curve"]] == [
+        c.total_steps for _, c in agent.checkpoints
+    ]
+    gap = evaluate(scenario, agent.checkpoints[3][1]).cost / comparison.optimum - 1
+    assert row["curve"][3]["gap"] == pytest.approx(gap, abs=tolerance)
 
 
 def test_a_picture_that_fails_costs_no_results():
@@ -229,3 +228,46 @@ def test_other_results_are_refused(tmp_path, change, cause):
     (tmp_path / "results.json").write_text(json.dumps(json.loads(SAMPLE.read_text()) | change))
     with pytest.raises(InputError, match=cause):
         Comparison.load(tmp_path)
+
+
+NAMED = {"system": "network", "arrival_rates": [4, 4], "service_rates": [[1, 1]], "servers": 10}
+NAMED |= {"class_names": ["help", "sales"], "holding_costs": [1, 3], "preemptive": False}
+
+
+def test_waits_are_shown_by_class_name_with_erlang_cs_service_level():
+    policies = ["priority(order=[help, sales])", "fcfs"]
+    comparison = compare(NAMED, None, policies=policies, within=0.5, percentiles=[95], jobs=200_000)
+    rows, delayed = by_name(comparison), 0.409180  # Erlang C at 8 erlangs on 10 servers.
+    assert rows["priority"]["parameters"] == {"order": [0, 1]}
+    level, half_width = (
+        each["overall_service_level"] for each in (rows["fcfs"], rows["fcfs"]["intervals"])
+    )
+    assert level == pytest.approx(1 - delayed * math.exp(-2 * 0.5), abs=2 * half_width)
+    waits = comparison.tables()[1:]
+    assert [table.columns[:3] for table in waits] == [
+        [title, "help", "sales"]
+        for title in ("mean wait", "start within 0.5", "wait, percentile 95")
+    ]
+    # Cobham's formula, in which the waits of help and sales are W / 0.6 and W / 0.12.
+    waiting = 4 * (1 / 0.6 + 3 / 0.12) * delayed / 10
+    error = 2 * rows["priority"].get("intervals", {}).get("cost", 1e-3)
+    assert rows["priority"]["waiting_cost"] == pytest.approx(waiting, abs=error)
+    assert "The distribution of waits of sales" in comparison.to_html()
+
+
+def test_the_gap_on_waiting_leaves_out_the_jobs_in_service():
+    model = load_scenario("multiclass-jobshop")
+    rows = by_name(comparison := compare(model, None))
+    weights = np.multiply(model.holding_costs, model.arrival_rates)
+    first_come, best = (weights @ rows[name]["mean_waits"] for name in ("fcfs", "optimal"))
+    assert rows["fcfs"]["waiting_gap"] == pytest.approx(first_come / best - 1)
+    assert f"{rows['fcfs']['gap']:+.1%} {first_come / best - 1:+.1%}" in " ".join(
+        repr(comparison).split()
+    )
+
+
+def test_a_log_that_overloads_its_pool_has_no_optimal_policy():
+    log = pd.DataFrame({"time": range(6), "class": ["help", "sales"] * 3, "size": [9] * 6})
+    comparison = compare(NAMED | {"servers": 2}, None, trace=log)
+    assert "optimal" not in {row["policy"] for row in comparison.rows}
+    assert "optimal" not in comparison.verdict

@@ -100,5 +100,5 @@ def test_a_wrong_holdout_is_refused(trace, holdout):
 @pytest.mark.filterwarnings("error")
 def test_ppo_trains_on_a_log_whose_steps_may_take_no_time(tmp_path):
     model = load_scenario("multiclass-two", preemptive=False)
-    train(model, steps=20_000, trace=busy_log((0, 1))).save(tmp_path / "agent.npz")
+    train(model, "ppo", steps=20_000, trace=busy_log((0, 1))).save(tmp_path / "agent.npz")
     assert load(tmp_path / "agent.npz").steps >= 20_000

@@ -8,8 +8,8 @@ from qenv import load_scenario
 from qenv.agents import train
 from qenv.errors import InputError
 from qenv.experiments import sweep
-from qenv.experiments.parallel.portable import PortablePolicy
-from qenv.experiments.parallel.scoring_tasks import Case, Training
+from qenv.experiments.pipeline.entries import Entry, Training
+from qenv.experiments.pipeline.runs import Case, Scoring
 from qenv.experiments.report import format_gap
 from qenv.experiments.sweeps.charts import MAX_PANELS, draw_charts
 from qenv.experiments.sweeps.study import load_study
@@ -115,25 +115,28 @@ def test_reports_a_dead_worker_then_runs_only_what_is_needed(qenv_cli, tmp_path)
 
 def test_every_input_is_in_the_key(tmp_path):
     model, file = load_scenario("polling-even"), tmp_path / "agent.npz"
-    case, named = Case(model, "here"), PortablePolicy.of("exhaustive")
-    saved = []
+    case, named = Case(model, "here"), Entry.of("exhaustive")
+    saved, usual = [], Scoring()
     for seed in (0, 1):
         train(model, "q-learning", seed=seed, steps=500).save(file)
-        saved.append(PortablePolicy.of(file))
+        saved.append(Entry.of(file))
+    settings = {}, {"steps": 10}, {"budget": 10}, {"options": {"learning_rate": 0.1}}
+    others = [Entry.of("gated"), Entry.of("exhaustive", observe="counts"), *saved]
+    others += [Entry.of(Training(name="ppo", **each)) for each in settings]
     tasks = [
-        case.run_task(named, 0),
-        case.run_task(named, 1),
-        case.run_task(named, 0, "simulation"),
-        case.run_task(named, 0, jobs=5000),
-        Case(model.replace(switch_time=3), "here").run_task(named, 0),
-        case.run_task(PortablePolicy.of("gated"), 0),
-        *(case.run_task(policy, 0) for policy in saved),
-        case.run_task(Training(name="ppo"), 0),
-        case.run_task(Training(name="ppo", steps=10), 0),
-        case.run_task(Training(name="ppo", options={"learning_rate": 0.1}), 0),
+        *(case.run_task(entry, 0, usual) for entry in (named, *others)),
+        case.run_task(named, 1, usual),
+        *(
+            case.run_task(named, 0, Scoring(*each))
+            for each in [["simulation"], [None, 1], [None, 0, 5000]]
+        ),
+        Case(model.replace(switch_time=3), "here").run_task(named, 0, usual),
     ]
     assert len({task.key for task in tasks}) == len(tasks)
-    assert Case(model.replace(description="new"), "there").run_task(named, 0).key == tasks[0].key
+    assert (
+        Case(model.replace(description="new"), "there").run_task(named, 0, usual).key
+        == tasks[0].key
+    )
     assert saved[1].load(model).seed == 1
     with pytest.raises(InputError, match="has changed since the run began"):
         saved[0].load(model)
@@ -141,14 +144,14 @@ def test_every_input_is_in_the_key(tmp_path):
 
 def test_kernels_are_compiled_ahead_only_for_tasks_that_need_them():
     def warm_ups(scenario, entry, method=None):
-        task = Case(load_scenario(scenario), scenario).run_task(entry, 0, method)
+        task = Case(load_scenario(scenario), scenario).run_task(entry, 0, Scoring(method))
         return [function.__name__ for function, _ in task.warm_ups]
 
-    named = PortablePolicy.of("exhaustive")
+    named = Entry.of("exhaustive")
     assert warm_ups("polling-even", named) == []
     assert warm_ups("polling-even", named, "simulation") == ["compile_simulator"]
     assert warm_ups("polling-bursts", named) == ["compile_simulator"]
-    assert warm_ups("polling-even", Training(name="ppo")) == ["compile_environment"]
+    assert warm_ups("polling-even", Entry.of(Training(name="ppo"))) == ["compile_environment"]
 
 
 def test_keeps_another_study_and_users_text_safe(qenv_cli, tmp_path):

@@ -1,23 +1,24 @@
 """`qenv compare`."""
 
-from typing import Annotated
+from typing import Any
 
-from typer import Option
-
-from qenv.experiments.cli import options, terminal
+from qenv.errors import InputError
+from qenv.experiments.cli import options, runner_options, terminal
 from qenv.experiments.cli.log_arguments import HoldoutOption, LogOptions, read_log, with_log_options
 
 
 @with_log_options
 def command(
     scenario: options.ScenarioArgument,
-    agent: Annotated[
-        str, Option("--agent", metavar="NAME", help="The agent to train (see qenv list), or none.")
-    ] = "auto",
+    agents: options.AgentsOption = None,
     policy: options.PoliciesOption = None,
     seed: options.SeedOption = 0,
     seeds: options.SeedsOption = 1,
     steps: options.StepsOption = None,
+    budget: options.BudgetOption = None,
+    timeout: runner_options.TimeoutOption = None,
+    workers: runner_options.WorkersOption = None,
+    scheduler: runner_options.SchedulerOption = None,
     limit: options.LimitOption = None,
     jobs: options.JobsOption = options.DEFAULT_JOBS,
     out: options.FolderOption = None,
@@ -27,38 +28,42 @@ def command(
     observe: options.ObserveOption = None,
     wrappers: options.WrappersOption = None,
     method: options.MethodOption = None,
+    within: options.WithinOption = None,
+    percentiles: options.PercentilesOption = None,
     trace: options.TraceOption = None,
     holdout: HoldoutOption = None,
     *,
     log_options: LogOptions,
 ) -> None:
-    """Train an agent, and score it beside theory and the optimum.
+    """Train agents or your own learners, and score them beside theory and the optimum.
 
-    Writes report.html, results.json and the agent, by default to a new folder under runs/.
+    By default it trains auto; --agent none trains nothing. Writes report.html, results.json, the
+    table and the trained policies, by default to a new folder under runs/.
     """
-    from qenv.agents.training import check_seeds
-    from qenv.experiments.comparison import tables, wording
-    from qenv.experiments.comparison.driver import agent_to_train, compare
-    from qenv.experiments.comparison.result import file_names
-    from qenv.experiments.loading.policy_arguments import parse_policies
-    from qenv.experiments.results.folders import REPORT, OutputFolder
+    from qenv.agents.training import AUTO, check_seeds
+    from qenv.experiments.comparison import wording
+    from qenv.experiments.comparison.driver import agents_to_train, compare
+    from qenv.experiments.comparison.result import policy_stem
+    from qenv.experiments.pipeline.entries import resolve_entries, takes_inputs
+    from qenv.experiments.results.folders import FILES, REPORT, OutputFolder
     from qenv.scenarios import load_scenario
 
-    model = load_scenario(scenario)
-    trained = agent_to_train(
-        model, agent, has_options=limit is not None, on_log=holdout is not None
-    )
-    names = file_names(trained, check_seeds(seed, seeds))
+    model, trainings = load_scenario(scenario), agents_to_train(agents or AUTO)
+    inputs: dict[str, Any] = {"features": features, "observe": observe, "wrappers": wrappers}
+    if not any(map(takes_inputs, [*trainings, *(policy or ())])):
+        for name in filter(inputs.get, inputs):
+            raise InputError(f"--{name} needs a --policy that is a function or a zip, or a learner")
+    labels = [e.for_model(model, limit, bool(holdout)).label for e in resolve_entries(trainings)]
+    stems = (policy_stem(name, labels, k) for name in labels for k in check_seeds(seed, seeds))
+    names = [*FILES, *(stem + suffix for stem in stems for suffix in (".npz", ".zip"))]
     folder = OutputFolder(out, model.title, overwrite=overwrite, names=names)
     log = read_log(trace, model, log_options, with_notes=as_json)  # The table has its own.
     comparison = compare(
         model,
-        agent,
+        trainings,
         seed=seed,
         seeds=seeds,
-        policies=parse_policies(
-            model, policy or (), features=features, observe=observe, wrappers=wrappers
-        ),
+        policies=policy or (),
         method=method,
         limit=limit,
         trace=log,
@@ -66,6 +71,13 @@ def command(
         steps=steps,
         jobs=jobs,
         progress=True,
+        budget=budget,
+        timeout=timeout,
+        workers=workers,
+        client=scheduler,
+        within=within,
+        percentiles=percentiles,
+        **inputs,
     )
     with terminal.progress_bar("Drawing the report"):
         written = f"Report: {comparison.write_to(folder) / REPORT}"
@@ -74,7 +86,10 @@ def command(
     if as_json:
         terminal.note("\n".join([*warnings, written]))
         terminal.print_json(results)
-        return
-    terminal.say(f"{model.title}: {comparison.verdict}\n")
-    terminal.print_table(tables.main_table(results))
-    terminal.say("\n".join(["", *warnings, *wording.notes(results), written]))
+    else:
+        terminal.say(f"{model.title}: {comparison.verdict}")
+        for table in comparison.tables():
+            terminal.say()
+            terminal.print_table(table)
+        terminal.say("\n".join(["", *warnings, *wording.notes(results), written]))
+    runner_options.exit_if_failed(comparison.rows)

@@ -8,7 +8,6 @@ from typer import Option
 from qenv.experiments.cli import options, terminal
 from qenv.experiments.cli.log_arguments import LogOptions, read_log, with_log_options
 from qenv.experiments.cli.runner_options import SchedulerOption, WorkersOption
-from qenv.experiments.cli.wait_options import PercentilesOption, WithinOption
 
 if TYPE_CHECKING:
     from qenv.baselines.scoring.result import Score
@@ -50,8 +49,8 @@ def command(
     observe: options.ObserveOption = None,
     wrappers: options.WrappersOption = None,
     trace: options.TraceOption = None,
-    within: WithinOption = None,
-    percentiles: PercentilesOption = None,
+    within: options.WithinOption = None,
+    percentiles: options.PercentilesOption = None,
     records: Annotated[
         Path | None,
         Option("--records", metavar="FILE.csv", help="Write a row for each job's visit."),
@@ -63,10 +62,10 @@ def command(
     log_options: LogOptions,
 ) -> None:
     """Score one policy, on the scenario or on a log of jobs."""
+    from qenv.baselines.policies.adapters import as_policy
     from qenv.baselines.scoring.evaluation import evaluate
     from qenv.baselines.scoring.methods import SAMPLING_METHODS
     from qenv.errors import InputError
-    from qenv.experiments.loading.policy_arguments import parse_policy
     from qenv.scenarios import load_scenario
 
     if replications is None and (workers, scheduler) != (None, None):
@@ -80,7 +79,7 @@ def command(
     if records is not None:
         _check_records_file(records, trace, overwrite)
     model = load_scenario(scenario)
-    chosen = parse_policy(model, policy, features=features, observe=observe, wrappers=wrappers)
+    chosen = as_policy(model, policy, features=features, observe=observe, wrappers=wrappers)
     log = read_log(trace, model, log_options)
     if replications:
         from qenv.experiments.parallel.replications import replicate

@@ -83,7 +83,7 @@ def _describe(model: "Model", solution: "Solution") -> None:
     if solution.limit is not None:
         outcome = f"With {solution.limit}, the optimum of the remaining cost is {least}"
     terminal.say(f"{model.title}: {outcome}.\n")
-    print_score(solution.score)
+    print_score(solution.score, model)
 
 
 def _show_policy(model: "Model", policy: "Policy", image: Path | None, *, as_text: bool) -> None:

@@ -5,32 +5,13 @@ from typing import Annotated
 
 from typer import Option
 
-from qenv.experiments.cli.options import (
-    DEFAULT_JOBS,
-    POLICY_HELP,
-    FeaturesOption,
-    JobsOption,
-    JsonOption,
-    MethodOption,
-    ObserveOption,
-    OverwriteOption,
-    StepsOption,
-    WrappersOption,
-)
-from qenv.experiments.cli.runner_options import (
-    SchedulerOption,
-    WorkersOption,
-    conclude,
-    resumable_progress,
-)
+from qenv.experiments.cli import options, runner_options
 from qenv.experiments.cli.terminal import print_json, print_table, say
 
 
 def command(
-    agent: Annotated[
-        str | None, Option("--agent", metavar="NAME", help="The agent to train; by default auto.")
-    ] = None,
-    policy: Annotated[str | None, Option("--policy", metavar="POLICY", help=POLICY_HELP)] = None,
+    agents: options.AgentsOption = None,
+    policies: options.PoliciesOption = None,
     seeds: Annotated[
         int | None,
         Option("--seeds", min=1, metavar="N", help="By default 3 for an agent, 1 for a policy."),
@@ -46,37 +27,41 @@ def command(
         list[str] | None,
         Option("--scenario", metavar="SCENARIO", help="Only this name or file. May be repeated."),
     ] = None,
-    steps: StepsOption = None,
-    jobs: JobsOption = DEFAULT_JOBS,
-    features: FeaturesOption = None,
-    observe: ObserveOption = None,
-    wrappers: WrappersOption = None,
-    method: MethodOption = None,
+    steps: options.StepsOption = None,
+    budget: options.BudgetOption = None,
+    timeout: runner_options.TimeoutOption = None,
+    jobs: options.JobsOption = options.DEFAULT_JOBS,
+    features: options.FeaturesOption = None,
+    observe: options.ObserveOption = None,
+    wrappers: options.WrappersOption = None,
+    method: options.MethodOption = None,
     out: Annotated[
         Path | None,
         Option("--out", metavar="DIR", help="Where to write and resume; by default under runs/."),
     ] = None,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
-    overwrite: OverwriteOption = False,
-    as_json: JsonOption = False,
+    workers: runner_options.WorkersOption = None,
+    scheduler: runner_options.SchedulerOption = None,
+    overwrite: options.OverwriteOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
-    """Score an agent or a policy on a set of scenarios.
+    """Benchmark learners, by default auto, or policies on a set of scenarios.
 
-    Writes JSON, a Markdown table and a report. The same command again runs only what is missing or
-    has failed. Exits with 1 if a task failed.
+    Writes JSON, tables, the trained policies and a report. The same command again runs only what
+    is missing or has failed. Exits with 1 if a task failed.
     """
     from qenv.experiments.suites.driver import suite
 
-    with resumable_progress("Running the suite") as progress:
+    with runner_options.resumable_progress("Running the suite") as progress:
         result = suite(
-            agent,
-            policy=policy,
+            agents,
+            policy=policies,
             seeds=seeds,
             scenarios=scenarios or None,
             all_scenarios=all_scenarios,
             scenario_set=scenario_set,
             steps=steps,
+            budget=budget,
+            timeout=timeout,
             jobs=jobs,
             features=features,
             observe=observe,
@@ -98,4 +83,4 @@ def command(
         for misfit in result.describe_misfits():
             say(f"{misfit}\n")
         say(result.verdict)
-    conclude(result)
+    runner_options.conclude(result, result.all_rows)

@@ -8,6 +8,7 @@ from typer import Argument, Option
 from qenv.experiments.cli.options import JsonOption, OverwriteOption
 from qenv.experiments.cli.runner_options import (
     SchedulerOption,
+    TimeoutOption,
     WorkersOption,
     conclude,
     resumable_progress,
@@ -24,6 +25,7 @@ def command(
     ],
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
+    timeout: TimeoutOption = None,
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
 ) -> None:
@@ -36,7 +38,13 @@ def command(
 
     with resumable_progress("Running the study") as progress:
         result = sweep(
-            study, out, workers=workers, client=scheduler, overwrite=overwrite, progress=progress
+            study,
+            out,
+            workers=workers,
+            client=scheduler,
+            overwrite=overwrite,
+            progress=progress,
+            timeout=timeout,
         )
     if as_json:
         print_json(result.to_dict())
@@ -45,4 +53,4 @@ def command(
 
         print_table(table := overview(result.study, result.rows, _LINES_SHOWN))
         say(f"{table.caption}\n\n{verdict(result.study, result.rows)}")
-    conclude(result)
+    conclude(result, result.rows)

@@ -38,12 +38,12 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Write an animation of a policy at work."""
-    from qenv.experiments.loading.policy_arguments import parse_policy
+    from qenv.baselines.policies.adapters import as_policy
     from qenv.experiments.plots.animation import animate
     from qenv.scenarios import load_scenario
 
     model = load_scenario(scenario)
-    chosen = parse_policy(model, policy, features=features, observe=observe)
+    chosen = as_policy(model, policy, features=features, observe=observe)
     if out is None:
         folder = OutputFolder(None, model.title)
         out = folder.write({"watch.gif": animate(model, chosen, steps, seed)}) / "watch.gif"

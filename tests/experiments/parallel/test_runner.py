@@ -1,11 +1,13 @@
 import json
 import multiprocessing
 import os
+import shutil
 import socket
 import subprocess
 import sys
 from contextlib import suppress
 from dataclasses import replace
+from importlib import import_module
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -14,10 +16,11 @@ import pytest
 
 from qenv.baselines import evaluate
 from qenv.errors import InputError
-from qenv.experiments import suite
+from qenv.experiments import suite, sweep
 from qenv.experiments.parallel import pool, tasks
 from qenv.experiments.parallel.runner import Runner
 from qenv.experiments.parallel.store import Store, read_result
+from qenv.experiments.results.provenance import code_digest
 from tests.experiments.parallel import chores
 from tests.experiments.parallel.chores import task
 
@@ -144,12 +147,34 @@ def test_a_result_under_another_name_counts_as_missing(tmp_path):
     assert store.load(other) is None
 
 
-def test_another_version_has_other_keys_and_cannot_serve_as_a_worker(monkeypatch):
+def test_other_code_has_other_keys_and_cannot_serve_as_a_worker(monkeypatch):
     ours = task(chores.square, number=1)
     key, packed = ours.key, ours.pack()
-    monkeypatch.setattr(tasks, "__version__", "99.0")
+    monkeypatch.setattr(tasks, "code_digest", lambda: "edited")
     assert task(chores.square, number=1).key != key
-    assert "the worker has qenv 99.0" in tasks.perform(packed).error
+    assert "(code edited), but this run has" in tasks.perform(packed).error
+
+
+def test_an_edit_to_any_of_the_four_folders_changes_the_code(tmp_path, monkeypatch):
+    digests = {code_digest()}
+    for package in "qenv", "qenv.baselines", "qenv.agents", "qenv.experiments":
+        module = import_module(package)
+        links = shutil.ignore_patterns("__pycache__", "baselines", "agents", "experiments")
+        copy = shutil.copytree(module.__path__[0], tmp_path / package, ignore=links)
+        monkeypatch.setattr(module, "__path__", [str(copy)])
+        assert code_digest.__wrapped__() in digests
+        chores.append(copy / "__init__.py", "# Edited.")
+        digests.add(code_digest.__wrapped__())
+    assert len(digests) == 5
+
+
+def test_a_store_of_the_first_release_is_kept_and_not_reused(tmp_path):
+    sample = SAMPLES / "stored-result-v1.json"
+    old = tmp_path / "store" / f"{tasks.digest(json.loads(sample.read_text())['inputs'])}.json"
+    old.parent.mkdir()
+    shutil.copy(sample, old)
+    result = sweep({"scenarios": "polling-weighted", "policies": "exhaustive"}, tmp_path, workers=1)
+    assert (result.counts["reused"], old.read_bytes()) == (0, sample.read_bytes())
 
 
 def test_reads_the_sample_result():

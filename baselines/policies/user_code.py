@@ -1,24 +1,21 @@
 """Loading code that the user names: a function in a file, or a Stable-Baselines3 zip."""
 
-import hashlib
-import importlib.util
 import json
 import pickle
 import re
 import sys
 from importlib import import_module
-from importlib.machinery import SourceFileLoader
-from pathlib import Path
 from types import ModuleType
 from typing import Any
+from weakref import WeakKeyDictionary
 
-from qenv.baselines.policies.snapshot import try_snapshot
+from qenv.baselines.policies.snapshot import Snapshot
+from qenv.baselines.policies.user_modules import existing_file, run_file
 from qenv.errors import InputError, describe_unknown
-from qenv.experiments.cli.terminal import note
 
 NO_WRAPPERS = "none"
-_FIRST_STATES: dict[tuple[str, str], bytes | None] = {}
 _REFERENCE = re.compile(r"(.+\.py):([^:/\\]*)", re.IGNORECASE | re.DOTALL)
+_first_states: WeakKeyDictionary[ModuleType, dict[str, object]] = WeakKeyDictionary()
 
 # A zip records its network's module, but not its algorithm. Algorithms that share a network act
 # alike, so one of each kind loads them all: PPO for A2C and TRPO, and TD3 for DDPG.
@@ -57,8 +54,8 @@ def load_wrappers(written: str) -> Any:
         return []
     if is_function_reference(written) or written.lower().endswith(".py"):
         return _load_object(written)
-    content = _existing_file(written).read_bytes()
-    note(f"Loading {written}. A pickle runs code as it loads: use only one you trust.")
+    content = existing_file(written).read_bytes()
+    _warn_of_code(written, "A pickle")
     try:
         return [pickle.loads(content)]
     except Exception as error:
@@ -70,58 +67,25 @@ def load_wrappers(written: str) -> Any:
 def _load_object(reference: str) -> Any:
     """Run the file of `file.py:name`, and return what it defines under that name.
 
-    The file is run once, unless use has changed the object: no run inherits another's memory.
+    The file is run once, unless use may have changed the object: no run inherits another's memory.
     """
     if not (parts := _REFERENCE.fullmatch(reference)) or not parts[2]:
         raise InputError(f"{reference}: name a function in a file, as file.py:function")
     file, name = parts.groups()
-    module = _run_file(file)
+    module = run_file(file)
     if not hasattr(module, name):
         defined = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
         raise InputError(f"{file}: {describe_unknown('function', name, defined)}")
-    snapshot = try_snapshot(getattr(module, name))
-    state = snapshot.state if snapshot else None
-    if _FIRST_STATES.setdefault((module.__name__, name), state) != state:
-        del sys.modules[module.__name__], _FIRST_STATES[module.__name__, name]
+    state = Snapshot(getattr(module, name)).state
+    if _first_states.setdefault(module, {}).setdefault(name, state) != state:
+        del sys.modules[module.__name__]
         return _load_object(reference)
     return getattr(module, name)
 
 
-def _run_file(file: str) -> ModuleType:
-    path = _existing_file(file).resolve()
-    name = f"_qenv_user_{hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:16]}"
-    if name in sys.modules:
-        return sys.modules[name]
-    loader = SourceFileLoader(name, str(path))
-    spec = importlib.util.spec_from_file_location(name, path, loader=loader)
-    assert spec is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    # The file may import its neighbours, which must not hide the libraries that we load later.
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
-    try:
-        # Compiled here, so that no __pycache__ appears among the user's files.
-        exec(loader.source_to_code(path.read_bytes(), str(path)), vars(module))
-    except (Exception, SystemExit) as error:
-        del sys.modules[name]
-        where = _line_of(error, path)
-        raise InputError(f"{file}{where}: raised {type(error).__name__}: {error}") from None
-    return module
-
-
-def _line_of(error: BaseException, path: Path) -> str:
-    from traceback import extract_tb
-
-    lines = [step.lineno for step in extract_tb(error.__traceback__) if step.filename == str(path)]
-    return f", line {lines[-1]}" if lines else ""
-
-
-def _existing_file(file: str) -> Path:
-    try:
-        Path(file).open("rb").close()
-    except OSError as error:
-        raise InputError(f"{file}: cannot be read: {error.strerror or error}") from None
-    return Path(file)
+def _warn_of_code(file: str, kind: str) -> None:
+    message = f"Loading {file!a}. {kind} runs code as it loads: use only one you trust."
+    print(message, file=sys.stderr, flush=True)
 
 
 def load_zip(file: str) -> Any:
@@ -131,7 +95,7 @@ def load_zip(file: str) -> Any:
         algorithm = getattr(import_module(package), name)
     except ImportError:
         raise InputError(f"{file}: holds a {name} model; install sb3-contrib to load it") from None
-    note(f"Loading {file}. A Stable-Baselines3 zip runs code as it loads: use only one you trust.")
+    _warn_of_code(file, "A Stable-Baselines3 zip")
     # Only the network is needed, so leave out what makes training slow or large to set up.
     unused = {"buffer_size": 1, "learning_rate": 0.0, "lr_schedule": lambda _: 0.0}
     try:
@@ -145,7 +109,7 @@ def _find_algorithm(file: str) -> str:
     import zlib
 
     try:
-        with zipfile.ZipFile(_existing_file(file)) as archive:
+        with zipfile.ZipFile(existing_file(file)) as archive:
             settings = json.loads(archive.read("data"))
         network = settings["policy_class"].get("__module__", "")
     except InputError:

@@ -3,16 +3,24 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 from typing import Any
 
+import numpy as np
+
 from qenv.experiments.parallel.runner import Failure
-from qenv.experiments.parallel.scoring_tasks import FAILED, MISFIT
+from qenv.experiments.pipeline.rows import (
+    FAULTY,
+    NOTABLE_FALLBACK_SHARE,
+    OVER_BUDGET,
+    UNSCORED,
+    Row,
+)
 from qenv.experiments.report.blocks import Block, Note, Section, Table
-from qenv.experiments.report.formats import MISSING, format_share
-from qenv.experiments.results.rows import NOTABLE_FALLBACK_SHARE, Row
+from qenv.experiments.report.formats import MISSING, format_gap, format_number, format_share
 
 MAX_FAILURES_SHOWN = 20
-TROUBLES = ("unstable", "undecided", FAILED, MISFIT)
+TROUBLES = ("unstable", "undecided", *UNSCORED, FAULTY)
 
 
 def group_rows(rows: Iterable[Row], names: Sequence[str]) -> dict[tuple[Any, ...], list[Row]]:
@@ -25,7 +33,7 @@ def group_rows(rows: Iterable[Row], names: Sequence[str]) -> dict[tuple[Any, ...
 
 def scored_values(rows: Iterable[Row], name: str) -> list[float]:
     """Return the cost or gap of each run that was scored: infinite unless it was found stable."""
-    scored = (row for row in rows if row["status"] not in (FAILED, MISFIT))
+    scored = (row for row in rows if row["status"] not in (*UNSCORED, FAULTY))
     values = (row.get(name) if row["status"] == "stable" else math.inf for row in scored)
     return [value for value in values if value is not None]
 
@@ -33,6 +41,15 @@ def scored_values(rows: Iterable[Row], name: str) -> list[float]:
 def mean_of(values: Sequence[float]) -> float | None:
     """Return the mean, or None if there are no values."""
     return math.fsum(values) / len(values) if values else None
+
+
+def paired_interval(costs: Any, others: Any) -> float | None:
+    """Return the 95% half-width for the difference of two runs' replications, if they pair."""
+    if len(costs) == 0 or len(costs) != len(others):
+        return None
+    from qenv.baselines.simulation.estimation import half_width
+
+    return float(half_width(np.subtract(costs, others)))
 
 
 def count_troubles(rows: Iterable[Row]) -> dict[str, int]:
@@ -54,8 +71,9 @@ def describe_troubles(rows: Sequence[Row]) -> str:
     )
 
 
-def figure_or_trouble(text: str, rows: Sequence[Row]) -> str:
-    """Return a formatted figure, with what troubles its runs beside it or in its place."""
+def mean_cell(rows: Sequence[Row], name: str) -> str:
+    """Write the mean cost or gap, with what troubles its runs beside it or in its place."""
+    text = (format_gap if name == "gap" else format_number)(mean_of(scored_values(rows, name)))
     troubles = describe_troubles(rows)
     if text in (MISSING, "inf"):
         return troubles or MISSING
@@ -80,6 +98,13 @@ def warnings_about(rows: Iterable[Row], failures: Sequence[Failure]) -> list[Not
             " command tries again."
         )
     rows = list(rows)
+    faults = dict.fromkeys((row["scenario"], row["fault"]) for row in rows if "fault" in row)
+    texts += [f"The result on {place} is faulty, and has no gaps: {why}." for place, why in faults]
+    if stopped := Counter(row["policy"] for row in rows if row["status"] == OVER_BUDGET):
+        runs = " and ".join(
+            f"{count_of(count, 'run')} of {name}" for name, count in stopped.items()
+        )
+        texts.append(f"Stopped over budget, with no score: {runs}.")
     for stage, field in ("Training", "training_warning"), ("Scoring", "warning"):
         if warned := [row for row in rows if row.get(field)]:
             first = warned[0]
@@ -94,6 +119,15 @@ def warnings_about(rows: Iterable[Row], failures: Sequence[Failure]) -> list[Not
             f" of the time ({worst['policy']} on {worst['scenario']})."
         )
     return [Note(text, warning=True) for text in texts]
+
+
+def curve_rows(rows: Iterable[Row]) -> list[Row]:
+    """Return a line for each checkpoint, which opens with the columns that name its run."""
+    return [
+        dict(takewhile(lambda column: column[0] != "status", row.items())) | scores | point
+        for row in rows
+        for scores, point in zip(row.get("checkpoints", ()), row["curve"], strict=True)
+    ]
 
 
 def failure_sections(failures: Sequence[Failure]) -> list[Block]:

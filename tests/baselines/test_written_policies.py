@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from qenv import InputError, load_scenario
+from qenv.baselines.policies.adapters import as_policy
 from qenv.baselines.policies.decisions import probe_observations
-from qenv.experiments.loading.policy_arguments import parse_policy
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +24,7 @@ def _in_empty_folder(tmp_path, monkeypatch):
     ],
 )
 def test_names_take_literal_parameters(scenario, written, parameters):
-    assert parse_policy(load_scenario(scenario), written).parameters == parameters
+    assert as_policy(load_scenario(scenario), written).parameters == parameters
 
 
 @pytest.mark.parametrize(
@@ -39,7 +39,7 @@ def test_names_take_literal_parameters(scenario, written, parameters):
 )
 def test_parameters_are_never_run(brackets):
     with pytest.raises(InputError, match="name=value"):
-        parse_policy(load_scenario("eager-calls"), f"threshold{brackets}")
+        as_policy(load_scenario("eager-calls"), f"threshold{brackets}")
     assert not Path("ran").exists()
 
 
@@ -50,9 +50,7 @@ def test_a_function_may_import_its_neighbours_and_take_features_and_ages():
         "from ages_of_test import ages\ndef oldest(shown): return shown.argmax(axis=1)"
     )
     model = load_scenario("multiclass-two")
-    policy = parse_policy(
-        model, "code/mine.py:oldest", features="code/mine.py:ages", observe="ages"
-    )
+    policy = as_policy(model, "code/mine.py:oldest", features="code/mine.py:ages", observe="ages")
     assert (policy.name, policy.observe) == ("oldest", "ages")
     assert policy(np.array([[5, 1, 0.1, 0.2], [1, 5, 0.2, 0.1]])).tolist() == [1, 0]
 
@@ -67,7 +65,7 @@ def test_a_zip_acts_as_the_model_that_was_saved(name, capsys):
     model = env.unwrapped.model
     observations = probe_observations(model, "counts")
     masks = {"action_masks": model.action_mask(observations)} if "Maskable" in name else {}
-    policy = parse_policy(model, "model.zip")
+    policy = as_policy(model, "model.zip")
     expected, _ = trained.predict(observations, deterministic=True, **masks)
     assert np.array_equal(policy(observations), expected)
     assert (policy.name, policy.actions) == ("model.zip", actions)
@@ -84,9 +82,9 @@ def test_a_zip_trained_behind_a_wrapper_needs_its_features():
     (trained := PPO("MlpPolicy", env, seed=0)).save("model.zip")
     model = load_scenario("polling-weighted")
     with pytest.raises(InputError, match="--features"):
-        parse_policy(model, "model.zip")
+        as_policy(model, "model.zip")
     Path("features.py").write_text("from numpy import log1p")
-    policy = parse_policy(model, "model.zip", features="features.py:log1p")
+    policy = as_policy(model, "model.zip", features="features.py:log1p")
     observations = probe_observations(model, "counts")
     expected, _ = trained.predict(np.log1p(observations), deterministic=True)
     assert np.array_equal(policy(observations), expected)

@@ -1,1 +1,0 @@
-"""Loading the policies and the code that a user names."""
