@@ -2,8 +2,13 @@ from . import eager_tolerant as eager_tolerant
 from . import multiclass as multiclass
 from . import network as network
 from . import polling as polling
+from .exact.mdp import DecisionProcess as DecisionProcess
+from .exact.mdp import build_mdp as build_mdp
 from .exact.optimum import Solution as Solution
 from .exact.optimum import solve as solve
+from .exact.regret import Regret as Regret
+from .exact.regret import regret_by_state as regret_by_state
+from .exact.regret import stationary_distribution as stationary_distribution
 from .policies.base import Policy as Policy
 from .policies.registry import list_policies as list_policies
 from .policies.registry import make_policy as make_policy

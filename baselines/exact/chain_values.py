@@ -5,6 +5,7 @@ charges for crossing it change little, and a wider one is solved for the rest.
 """
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -156,7 +157,9 @@ class ChainValues(ValueFunction):
     def __init__(self, chains: Chains, best: TruncatedOptimum | None = None) -> None:
         super().__init__(chains.model)
         self._chains, self._first = chains, best and Truncation(chains, best)
-        self._wider: dict[Levels, Truncation | None] = {}
+        self._most_states = MOST_ENLARGED
+        self._wider: dict[Levels, Truncation | float] = {}
+        """Each wider truncation, or else the most states at which it was refused."""
 
     @property
     def first(self) -> Truncation:
@@ -170,6 +173,11 @@ class ChainValues(ValueFunction):
     @property
     def actions(self) -> Ints:
         return self._chains.to_actions(np.arange(self.first.action_count))
+
+    def within(self, most_states: int) -> "ChainValues":
+        limited = copy(self)
+        limited._first, limited._most_states = self.first, most_states
+        return limited
 
     def of_states(self, counts: Ints) -> Floats:
         return self._gather(counts, (), lambda table: table.values)
@@ -223,17 +231,17 @@ class ChainValues(ValueFunction):
 
     def _widen(self, truncation: Truncation, levels: Levels) -> Truncation | None:
         """Return the optimum on these levels, or None if it is too dear."""
-        if levels not in self._wider:
+        known = self._wider.get(levels, -1)
+        if not isinstance(known, Truncation) and known < self._most_states:
             if len(self._wider) >= _KEPT_TRUNCATIONS:
                 self._wider.popitem()
             try:
-                wider = truncation.widen(levels, MOST_ENLARGED)
-                _ = wider.table  # It may be refused too.
+                known = truncation.widen(levels, self._most_states)
+                _ = known.table  # It may be refused too.
             except TooLargeError:
-                self._wider[levels] = None
-            else:
-                self._wider[levels] = wider
-        return self._wider[levels]
+                known = self._most_states
+            self._wider[levels] = known
+        return known if isinstance(known, Truncation) and known.size <= self._most_states else None
 
 
 class _Listed(Policy):

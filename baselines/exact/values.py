@@ -33,6 +33,16 @@ class ValueFunction(ABC):
     def of_actions(self, counts: Ints, actions: Array, equipped: Model) -> Floats:
         """Return the advantage of one action in each state. The actions are not yet checked."""
 
+    def within(self, most_states: int) -> "ValueFunction":
+        """Return values for which no further truncation of more states than this is solved."""
+        return self
+
+    def best_actions(self, counts: Ints, preferred: Ints) -> Ints:
+        """Return an optimal action for each state: the preferred one, if that is among them."""
+        best = self.actions[self.of_every_action(counts).argmin(axis=1)]
+        loses = self.of_actions(counts, preferred, self.model) > 0
+        return np.where(loses, best.T, preferred.T).T
+
     def values(self, observations: ArrayLike) -> Floats:
         found = self.of_states(read_counts(self.model, observations))
         return found if np.ndim(observations) == 2 else found[0]

@@ -7,7 +7,6 @@ import pytest
 
 from qenv import load_scenario
 from qenv.baselines import evaluate, make_policy, solve
-from qenv.baselines.exact import chain_values
 from qenv.baselines.exact.chain import chains_for
 from qenv.baselines.exact.chain_values import ChainValues
 from qenv.baselines.policies.decisions import decide
@@ -105,17 +104,16 @@ def test_identical_stations_may_swap_their_actions():
     assert swapped.max() > 0
 
 
-def test_an_answer_is_right_to_one_per_cent_or_missing(monkeypatch):
-    model = load_scenario("polling-weighted", name="a model of this test alone")
+def test_an_answer_is_right_to_one_per_cent_or_missing():
+    model = load_scenario("polling-weighted")
     first, states = solve(model).value_function.first, list(product(range(45), range(45), [0, 1]))
     wide = first.widen((90, 90, 140), np.inf).table
     truth = wide.advantages[wide.index.find(np.array(states))]
-    monkeypatch.setattr(chain_values, "MOST_ENLARGED", 0)
-    found = solve(model).advantages(states)
+    found = solve(model).value_function.within(0).advantages(states)
     is_known = ~np.isnan(found[:, 0])
     assert 500 < is_known.sum() < first.size
     assert found[is_known] == pytest.approx(truth[is_known], rel=1e-2, abs=1e-2)
-    assert np.isnan(solve(model).values([10**6, 0, 0]))
+    assert np.isnan(solve(model).value_function.within(9000).values([10**6, 0, 0]))
 
 
 def test_one_observation_none_and_further_columns():
