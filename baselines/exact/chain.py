@@ -166,10 +166,6 @@ class Chains(ABC):
         """Return weights under which the parts have the same sum for every policy, and the sum."""
         return None
 
-    def disadvantages(self, chain: Chain) -> Floats | None:
-        """Return what each step costs beyond the best one, if a formula gives that."""
-        return None
-
 
 def chains_for(model: Model, policy: Policy | None = None) -> Chains:
     """Return the chains of `model`, or raise an error that says why it has none."""

@@ -174,6 +174,10 @@ class ChainValues(ValueFunction):
     def actions(self) -> Ints:
         return self._chains.to_actions(np.arange(self.first.action_count))
 
+    @property
+    def state_count(self) -> int:
+        return self.first.size
+
     def within(self, most_states: int) -> "ChainValues":
         limited = copy(self)
         limited._first, limited._most_states = self.first, most_states

@@ -16,6 +16,7 @@ from qenv.errors import NotApplicableError
 from qenv.models.base import Model
 
 _NEGLIGIBLE = 1e-14
+_IMPURE = "the counts do not fix what the policy does"
 
 
 class DecisionRates(NamedTuple):
@@ -40,12 +41,12 @@ def decision_rates(model: Model, policy: Policy) -> DecisionRates:
             return _from_chain(model, policy)
         with borrowed(policy):
             if impurity := find_impurity(model, policy):
-                raise ImpurePolicyError(impurity)
+                raise NotApplicableError(f"{_IMPURE}: {impurity}")
             found = _from_chain(model, verified := Verified(model, policy))
             verified.verify()
             return found
     except ImpurePolicyError as error:
-        raise NotApplicableError(f"the counts do not fix what the policy does: {error}") from None
+        raise NotApplicableError(f"{_IMPURE}: {error}") from None
     except (Unstable, Undecided) as verdict:
         raise NotApplicableError(f"the policy is not found to be stable: {verdict}") from None
 

@@ -117,6 +117,8 @@ def regret(model: Model, policy: Policy, most_states: int = MOST_ENLARGED) -> Re
     optimum = solve(model)
     if optimum.policy is None:
         raise NotApplicableError(f"there is no optimum to compare with: {optimum.reason}")
+    if not optimum.cost > 0:
+        raise NotApplicableError("regrets are shares of the optimum, which is zero")
     values, taken = optimum.value_function.within(most_states), decision_rates(model, policy)
     losses, common = np.full(len(taken.rates), np.nan), _common_pairs(taken)
     counts = taken.counts[taken.states[common]]
@@ -138,7 +140,7 @@ def regret(model: Model, policy: Policy, most_states: int = MOST_ENLARGED) -> Re
         decision_rates=np.bincount(rows, rates),
         chosen=actions[worst],
         best=best,
-        gap=taken.cost / optimum.cost - 1 if optimum.cost else 0.0,
+        gap=taken.cost / optimum.cost - 1,
         optimal_share=float(1 - rates[losses > 0].sum() / rates.sum()),
         omitted_share=float(taken.rates[~is_known].sum() / taken.rates.sum()),
     )

@@ -21,6 +21,11 @@ class ValueFunction(ABC):
     def actions(self) -> Ints:
         """The environment's action for each column of `of_every_action`."""
 
+    @property
+    def state_count(self) -> int:
+        """The states of the chain behind the values; none for a formula."""
+        return 0
+
     @abstractmethod
     def of_states(self, counts: Ints) -> Floats:
         """Return the relative values, with zero at the start."""

@@ -90,21 +90,6 @@ class MulticlassChains(Chains):
             shares = shares * (self.model.mean_arrival_rates.sum() + 1 / self._sizes)
         return shares / shares.sum(axis=1, keepdims=True)
 
-    def disadvantages(self, chain: Chain) -> Floats:
-        """Charge for the work of each group of leading classes that waits while another is served.
-
-        The cost is a sum over those groups of their work, times the drop in c mu after them. By
-        the work decomposition, a group's work exceeds its least by what it holds while others are
-        served, over its spare capacity.
-        """
-        order, served = self._order, _served_classes(chain.observations)
-        drops = -np.diff(self._indices[order], append=0)
-        leading_work = np.cumsum((chain.observations * self._sizes)[:, order], axis=1)
-        charges = leading_work * drops / (1 - np.cumsum(self._loads[order]))
-        ahead_of_place = np.cumsum(charges, axis=1) - charges
-        places = np.argsort(order)[served]
-        return chain.durations * ahead_of_place[np.arange(chain.size), places]
-
     def build(self, levels: Levels) -> Chain:
         lattice = self._lattice(levels)
         served, cells = _served_classes(lattice.cells), np.arange(lattice.size)

@@ -1,6 +1,6 @@
 """Where a policy spends its time and what it does there: from the chain, or else from a run."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -8,7 +8,7 @@ import gymnasium
 import numpy as np
 
 from qenv.arrays import Array, Floats, Ints
-from qenv.baselines.exact.visits import time_in_states
+from qenv.baselines.exact.decision_rates import decision_rates
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.decisions import Decisions, decide, sees_only_counts
 from qenv.baselines.policies.global_state import seeded_globals
@@ -31,6 +31,7 @@ class Occupancy:
     counts: Ints
     time_shares: Floats
     """The share of time spent in the steps that start there."""
+    decision_shares: Floats
     action_shares: Floats
     """How often each action is taken there, or each class's share of the weights."""
     is_sampled: bool
@@ -41,13 +42,14 @@ def find_occupancy(model: Model, policy: Policy, seed: int = 0) -> Occupancy:
     model = policy.equip(model)
     is_exact = has_small_chain(model) and reads_only_counts(model, policy)
     try:
-        found = time_in_states(model, policy) if is_exact else None
+        found = decision_rates(model, policy) if is_exact else None
     except (NotApplicableError, TooLargeError):
         found = None
     if found is None:
         return _sample(model, policy, seed)
-    counts, time_shares = found
-    return Occupancy(counts, time_shares, action_shares(model, policy, counts), is_sampled=False)
+    decisions = np.bincount(found.states, found.rates, len(found.counts)) / found.rates.sum()
+    shares = action_shares(model, policy, found.counts)
+    return Occupancy(found.counts, found.time_shares, decisions, shares, is_sampled=False)
 
 
 def has_small_chain(model: Model) -> bool:
@@ -105,7 +107,9 @@ def _sample(model: Model, policy: Policy, seed: int, trace: Trace | None = None)
     rows = rows.ravel()
     taken = np.column_stack([np.bincount(rows, column) for column in shares.T])
     time_shares = np.bincount(rows, durations) / (durations.sum() or 1)
-    return Occupancy(states, time_shares, taken / taken.sum(axis=1)[:, None], is_sampled=True)
+    visits = np.bincount(rows)
+    shares = taken / visits[:, np.newaxis]
+    return Occupancy(states, time_shares, visits / len(rows), shares, is_sampled=True)
 
 
 def occupancy_on_trace(model: Model, policy: Policy, trace: Trace, seed: int = 0) -> Occupancy:
@@ -121,19 +125,24 @@ def occupancy_on_trace(model: Model, policy: Policy, trace: Trace, seed: int = 0
     generator, width = np.random.default_rng(seed), len(model.count_names)
     answers: dict[bytes, Decisions] = {}
     times: dict[bytes, float] = defaultdict(float)
+    visits: Counter[bytes] = Counter()
     observation, _ = env.reset(seed=seed)
     for _ in range(_REPLAY_STEPS):
         if (key := observation.tobytes()) not in answers:
             answers[key] = decide(model, policy, observation[np.newaxis])
         observation, _, ended, truncated, info = env.step(answers[key].to_actions(generator)[0])
         times[key] += info["duration"]
+        visits[key] += 1
         if ended or truncated or len(answers) >= _REPLAY_QUESTIONS:
             break
     seen = np.frombuffer(b"".join(times), np.float32).reshape(len(times), -1)
     durations = np.array(list(times.values()))
     shares = _as_shares(model, seen, decide(model, policy, seen))
     time_shares = cast(Floats, durations / (durations.sum() or 1))
-    return Occupancy(seen[:, :width].astype(np.int64), time_shares, shares, is_sampled=True)
+    decisions = np.array(list(visits.values())) / visits.total()
+    return Occupancy(
+        seen[:, :width].astype(np.int64), time_shares, decisions, shares, is_sampled=True
+    )
 
 
 def fallback_share(

@@ -18,6 +18,7 @@ from qenv.errors import InputError
 from qenv.experiments.cli.terminal import progress_bar
 from qenv.experiments.comparison.entries import ComparedPolicies, Entrant, choose_compared
 from qenv.experiments.comparison.logs import ComparedLog, add_first_come, prepare_log
+from qenv.experiments.comparison.regrets import add_regrets
 from qenv.experiments.comparison.result import Comparison, policy_stem
 from qenv.experiments.parallel.runner import Runner
 from qenv.experiments.parallel.tasks import Outcome
@@ -167,7 +168,7 @@ def compare(
         files |= policy_files(row, outcome, policy_stem(row["policy"], names, row.get("seed")))
     results |= {"command": command, "versions": versions()}
     entrants = [replace(entrant, trace=scoring.trace) for entrant in compared.entries]
-    return Comparison(results, entrants, model, files)
+    return Comparison(results, add_regrets(model, results, entrants), model, files)
 
 
 def agents_to_train(agent: AgentLike) -> list[Any]:

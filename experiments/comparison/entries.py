@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from qenv.baselines.exact.optimum import Solution, solve
+from qenv.baselines.exact.regret import Regret
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.catalog import catalog_for
 from qenv.baselines.policies.registry import make_policy
@@ -29,6 +30,8 @@ class Entrant:
     """Whether the user asked about it, so that the report looks at it closely."""
     trace: Trace | None = None
     """The log that it was scored on."""
+    regret: Regret | str | None = None
+    """Where it loses, or why that is not known; None if it was not looked into."""
 
     @property
     def name(self) -> str | None:

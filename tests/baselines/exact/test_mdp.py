@@ -51,16 +51,16 @@ def test_another_solver_finds_the_same_optimum(scenario):
 
 @pytest.mark.parametrize("scenario", MODELS.values(), ids=MODELS)
 def test_a_step_is_a_step_of_the_environment(scenario):
-    model, mdp, rows = load_scenario(scenario), build_mdp(scenario), 4000
+    model, mdp, rows = load_scenario(scenario), build_mdp(scenario), 40_000
     state = np.flatnonzero((mdp.observations[:, :2] == 2).all(axis=1))[0]
     envs = gymnasium.make_vec(find_system(model.system).env_id, rows, scenario=model)
     for column, action in list(enumerate(mdp.actions))[:3]:
         envs.reset(seed=column, options={"state": mdp.observations[state]})
-        after, *_, info = envs.step(np.array([action] * rows))
+        after, rewards, *_, info = envs.step(np.array([action] * rows))
         expected = (mdp.transitions[column] @ mdp.observations)[state]
-        assert after.mean(axis=0) == pytest.approx(expected, abs=0.06)
-        assert info["duration"].mean() == pytest.approx(mdp.durations[state, column], rel=0.06)
-        assert info["cost"].mean() == pytest.approx(mdp.costs[state, column], rel=0.08)
+        assert after.mean(axis=0) == pytest.approx(expected, abs=0.02)
+        assert info["duration"].mean() == pytest.approx(mdp.durations[state, column], rel=0.02)
+        assert -rewards.mean() == pytest.approx(mdp.costs[state, column], rel=0.08)
 
 
 def test_refusals(monkeypatch):

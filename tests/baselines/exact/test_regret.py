@@ -2,9 +2,15 @@ import numpy as np
 import pytest
 
 from qenv import load_scenario
-from qenv.baselines import evaluate, make_policy, solve
+from qenv.baselines import (
+    Policy,
+    evaluate,
+    make_policy,
+    regret_by_state,
+    solve,
+    stationary_distribution,
+)
 from qenv.baselines.exact.regret import regret
-from qenv.baselines.exact.visits import time_in_states
 from qenv.errors import NotApplicableError
 
 
@@ -17,6 +23,7 @@ from qenv.errors import NotApplicableError
         ("polling-weighted", {}, "gamma", {"gamma": [4, 2]}),
         ("multiclass-three", {}, "dps", {"weights": [1, 2, 3]}),
         ("multiclass-three", {"preemptive": False}, "priority", {"order": [0, 2, 1]}),
+        ("criss-cross-bl", {}, "max-pressure", {}),
     ],
 )
 def test_regrets_sum_to_the_gap(name, fields, policy, parameters):
@@ -59,7 +66,7 @@ def test_tied_classes_are_all_optimal():
 
 def test_visits_of_a_plain_queue():
     model = load_scenario("eager-calls")
-    counts, time_shares = time_in_states(model, make_policy(model, "static", action=0))
+    counts, time_shares = stationary_distribution(model, make_policy(model, "static", action=0))
     assert counts[:10].tolist() == [[jobs, 0] for jobs in range(10)]
     assert time_shares[:10] == pytest.approx(0.5 ** np.arange(1, 11))
 
@@ -68,13 +75,54 @@ def test_visits_of_a_plain_queue():
 def test_an_empty_multiclass_queue_takes_time_but_no_decision(preemptive, decisions):
     model = load_scenario("multiclass-two", preemptive=preemptive)
     policy = make_policy(model, "c-mu")
-    assert time_in_states(model, policy)[1][0] == pytest.approx(0.2, rel=1e-3)
+    assert stationary_distribution(model, policy)[1][0] == pytest.approx(0.2, rel=1e-3)
     assert regret(model, policy).decision_rates.sum() == pytest.approx(decisions, rel=1e-3)
 
 
 def test_an_unstable_policy_has_neither():
     model = load_scenario("polling-even")
     policy = make_policy(model, "priority")
-    assert time_in_states(model, policy) is None
+    with pytest.raises(NotApplicableError, match="stable"):
+        stationary_distribution(model, policy)
     with pytest.raises(NotApplicableError, match="stable"):
         regret(model, policy)
+
+
+def test_a_plain_function_has_regrets_and_a_distribution():
+    def exhaustive(seen):
+        here = np.where(seen[:, 2] == 0, seen[:, 0], seen[:, 1])
+        return (here == 0) & (seen[:, 0] + seen[:, 1] > 0)
+
+    losses = regret_by_state("polling-weighted", exhaustive)
+    assert losses.regrets.sum() == pytest.approx(0.216, abs=5e-4)
+    assert losses.omitted_share < 1e-7
+    counts, shares = stationary_distribution("multiclass-two", lambda seen: np.zeros(len(seen)))
+    load = load_scenario("multiclass-two").classes[0].load
+    assert shares[counts[:, 0] == 0].sum() == pytest.approx(1 - load, rel=1e-3)
+
+
+def test_stations_that_randomise_have_regrets():
+    class Dithering(Policy):
+        randomises = True
+
+        def act(self, observations):
+            raise AssertionError("only its probabilities are needed")
+
+        def probabilities(self, observations):
+            return np.tile([0.5, 0.4, 0.1, 1, 0], (len(observations), 1))
+
+    losses = regret_by_state("criss-cross-bl", Dithering())
+    gap = evaluate("criss-cross-bl", Dithering()).cost / solve("criss-cross-bl").cost - 1
+    assert losses.regrets.sum() == pytest.approx(gap, rel=2e-3)
+    assert losses.costliest(1)[0].chosen == [2, 0]
+
+
+def test_a_function_with_a_memory_is_refused():
+    calls = []
+
+    def alternate(seen):
+        calls.append(0)
+        return np.full(len(seen), len(calls) % 2)
+
+    with pytest.raises(NotApplicableError, match="counts do not fix"):
+        stationary_distribution("multiclass-two", alternate)
