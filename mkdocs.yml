@@ -41,6 +41,7 @@ nav:
       - environments/polling.md
       - environments/multiclass.md
       - environments/network.md
+      - environments/losses.md
   - Guides:
       - guides/your-own-agent.md
       - guides/your-own-system.md

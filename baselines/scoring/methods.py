@@ -76,12 +76,12 @@ def score_policy(
     return replace(score, details=details)
 
 
-def _fill_mean_waits(score: Score, run: Score, intervals: Metrics) -> tuple[Score, list[float]]:
-    """Take from a run the mean waits that a chain leaves open. The rest have no half-width."""
-    is_open = np.isnan(own := np.array(score.metrics.get("mean_waits", np.nan), float))
-    waits = np.where(is_open, run.metrics["mean_waits"], own).tolist()
-    half_widths = np.where(is_open, np.array(intervals["mean_waits"]), 0).tolist()
-    return replace(score, metrics=score.metrics | {"mean_waits": waits}), half_widths
+def _fill(name: str, score: Score, run: Score, intervals: Metrics) -> tuple[Score, list[float]]:
+    """Take from a run the means that a chain leaves open. The rest have no half-width."""
+    is_open = np.isnan(own := np.array(score.metrics.get(name, np.nan), float))
+    means = np.where(is_open, run.metrics[name], own).tolist()
+    half_widths = np.where(is_open, np.array(intervals[name]), 0).tolist()
+    return replace(score, metrics=score.metrics | {name: means}), half_widths
 
 
 def _isolated(policy: Policy, seed: int) -> AbstractContextManager[Any]:
@@ -148,7 +148,8 @@ class _Request:
             if run.intervals:
                 found = {name: run.metrics[name] for name in found}
                 intervals = {name: run.intervals[name] for name in found}
-                score, intervals["mean_waits"] = _fill_mean_waits(score, run, run.intervals)
+                for name in ("mean_waits", *["mean_sojourns"] * bool(model.leaving_classes)):
+                    score, intervals[name] = _fill(name, score, run, run.intervals)
             if caveat := run.reason or run.details.get("warning"):
                 details["waits_warning" if run.stable else "waits_reason"] = caveat
         metrics = score.metrics | {name: score.metrics.get(name, found[name]) for name in found}

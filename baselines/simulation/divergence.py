@@ -37,16 +37,17 @@ def mean_backlog(model: Model, totals: Totals, start: float, end: float) -> Floa
     """Return `mean_jobs` without the jobs that can be lost, and those in service at stations.
 
     A pool that is still filling gains jobs in proportion to time, just as an unstable queue does.
-    Stations keep no busy time by class, so a class's column is a lower bound; the last is exact.
+    Stations keep no busy time by class, so a class's column is a lower bound. The last is exact,
+    unless the stations also serve jobs that can be lost.
     """
     stretch = totals[end].minus(totals[start])
-    jobs = mean_jobs(totals, start, end)[:, model.queued_classes]
+    jobs = mean_jobs(totals, start, end)[:, model.lossless_classes]
     jobs = np.column_stack([jobs, jobs.sum(axis=1)])
     if (topology := model.topology) is None:
         return jobs
     times = np.where(stretch.time > 0, stretch.time, np.inf)[:, np.newaxis]
     busy = stretch.busy_time / times * topology.servers
-    can_serve = topology.service_rates[:, model.queued_classes] > 0
+    can_serve = topology.service_rates[:, model.lossless_classes] > 0
     return np.maximum(jobs - np.column_stack([busy @ can_serve, busy.sum(axis=1)]), 0)
 
 

@@ -20,7 +20,7 @@ from qenv.baselines.simulation.tails import possible_shortfall, random_times
 from qenv.baselines.simulation.wait_histograms import WaitHistograms
 from qenv.errors import InputError
 from qenv.kernel.tally import Meter, Tally
-from qenv.models.base import Model
+from qenv.models.base import Metrics, Model
 
 SHORT_RUN_SPREAD = 0.3
 """Replications whose costs spread by more than this share are short beside the queue's memory."""
@@ -28,6 +28,7 @@ LARGE_SHORTFALL = 0.15
 """Above this share of the cost, the allowance for times never drawn is too rough to rely on."""
 FEW_JOBS = 100
 """The spread between replications says little about a class that had fewer jobs than this."""
+_UNSEEN_LOSSES, _NOTABLE_SHARE = 3, 0.01
 
 
 def score_by_replications(
@@ -78,7 +79,7 @@ class _Estimation:
     ) -> None:
         self._model, self._policy, self._method, self._details = model, policy, method, details
         self._is_pure, self._can_ask = is_pure, is_pure and sees_only_counts(model, policy)
-        self._is_proved_stable = policy.is_stable(model) is True
+        self._is_proved_stable = not model.lossless_classes or policy.is_stable(model) is True
         try:
             self._times = random_times(model, policy.actions, self._ask if self._can_ask else None)
         except InputError:  # It has no answer for very long queues, and may never need one.
@@ -131,12 +132,19 @@ class _Estimation:
 
     def _arrivals(self, totals: Tally) -> Floats:
         """Return each run's jobs from outside. A tally also counts those routed from a class."""
-        outside, flows = self._model.mean_arrival_rates, self._model.throughputs
+        outside, flows = self._model.mean_arrival_rates, self._flows(totals)
         return totals.arrived @ (outside / np.where(flows > 0, flows, 1))
 
+    def _flows(self, totals: Tally) -> Floats:
+        """Return the rate at which jobs join each class, given the losses in these runs."""
+        model, served = self._model, totals.served.sum(axis=0)
+        if not model.leaving_classes or (topology := model.topology) is None:
+            return model.throughputs
+        return model.mean_arrival_rates + served @ topology.routing / (totals.time.sum() or 1)
+
     def _waiting(self, runs: Replications) -> Floats:
-        """Return each run's backlog now, with a column for each queued class."""
-        return self._model.waiting_jobs(runs.observations())[:, self._model.queued_classes]
+        """Return each run's backlog now, with a column for each class that loses no jobs."""
+        return self._model.waiting_jobs(runs.observations())[:, self._model.lossless_classes]
 
     def _observations(self, counts: Floats) -> Floats:
         width = len(self._model.observation_names(self._policy.observe))
@@ -185,7 +193,7 @@ class _Estimation:
 
     def _warn_of_rare_classes(self, measured: Tally) -> None:
         seen = (measured.served + measured.lost).sum(axis=0)
-        seen[self._model.throughputs == 0] = np.inf
+        seen[self._flows(measured) == 0] = np.inf
         if seen.min() < FEW_JOBS:
             name = self._model.classes[seen.argmin()].name
             self._warn(
@@ -196,19 +204,34 @@ class _Estimation:
     def _find_unserved_class(self, runs: Replications, duration: float) -> str | None:
         """Say which class, if any, the run did not show to be served as fast as it comes."""
         model, served = self._model, runs.totals().served.sum(axis=0)
-        for k, waiting in zip(model.queued_classes, self._waiting(runs).sum(axis=0), strict=True):
+        for k, waiting in zip(model.lossless_classes, self._waiting(runs).sum(axis=0), strict=True):
             name = model.classes[k].name
             if waiting > served[k]:
                 return (
                     f"the run served {served[k]:,.0f} jobs of {name} and left {waiting:,.0f}"
                     " waiting; try more jobs"
                 )
-            is_unseen = not served[k] and model.throughputs[k] > 0
+            is_unseen = not served[k] and self._flows(runs.totals())[k] > 0
             if is_unseen and not (
                 self._is_pure and serves_a_lone_job(model, self._policy, k, duration)
             ):
                 return f"no job of {name} was served in the run; try more jobs"
         return None
+
+    def _allow_for_rare_losses(self, pooled: Tally, cost: float, intervals: Metrics) -> None:
+        """Widen the intervals by the rule of three: a run may well miss a loss due thrice in it."""
+        model, unseen_rate = self._model, _UNSEEN_LOSSES / float(pooled.time[0])
+        for k in model.leaving_classes:
+            if not (joined := float(pooled.arrived[0, k])) or pooled.lost[0, k] >= FEW_JOBS:
+                continue
+            unseen_cost = model.classes[k].loss_cost * unseen_rate
+            intervals["cost"] += unseen_cost
+            intervals["loss_rates"][k] += unseen_rate
+            intervals["loss_shares"][k] += _UNSEEN_LOSSES / joined
+            if unseen_cost > _NOTABLE_SHARE * cost:
+                self._warn(
+                    f"the run lost too few jobs of {model.classes[k].name} to tell their cost"
+                )
 
     def _estimate(self, runs: Tally, swing: float) -> Score:
         # Metrics are ratios of totals, so they are pooled, and their spread is the jackknife's.
@@ -224,10 +247,12 @@ class _Estimation:
         if np.std(samples["cost"], ddof=1) > SHORT_RUN_SPREAD * metrics["cost"]:
             self._warn("the replications differ so much that the cost may be too low")
         self._details["bias_allowance"] = allowance = float(min(shortfall + swing, 1))
-        intervals = {
+        intervals: Metrics = {
             name: np.hypot(half_width(samples[name]), allowance * whole[name][0]).tolist()
             for name in whole
         }
+        if self._model.leaving_classes:
+            self._allow_for_rare_losses(pooled, metrics["cost"], intervals)
         return Score(
             self._method,
             stable=True,

@@ -32,7 +32,7 @@ _SHORT_QUEUE = 0.05
 
 def keeps_growing(model: Model, policy: Policy, states: Floats) -> bool:
     """Return whether queues that grew to `states` would go on: the policy is the same far out."""
-    queued = list(model.queued_classes)
+    queued = list(model.lossless_classes)
     jobs = np.tile(states[:, queued], (2, 1))
     longest = np.maximum(jobs.max(axis=1, keepdims=True), 1)
     is_long = jobs > _SHORT_QUEUE * longest
@@ -52,15 +52,17 @@ def keeps_growing(model: Model, policy: Policy, states: Floats) -> bool:
 
 def grows_far_from(model: Model, policy: Policy, state: Floats) -> bool:
     """Return whether the work surely grows in some direction, far out from a state."""
-    queued = list(model.queued_classes)
+    queued = list(model.lossless_classes)
+    if not queued:
+        return False
     directions = [model.mean_arrival_rates[queued], *np.eye(len(queued))]
 
     def moved(direction: Floats, length: int) -> Floats:
         rows = np.tile(np.array(state, float), (MIN_REPLICATIONS, 1))
-        rows[:, queued] += np.round(length * direction / direction.max())
+        rows[:, queued] += np.round(length * direction / (direction.max() or 1))
         return rows
 
-    for direction in directions[: 1 if len(queued) == 1 else None]:
+    for direction in directions[1 if len(queued) == 1 else 0 :]:
         far = _farthest_answered(model, policy, partial(moved, direction))
         if far is not None and grows_from(model, policy, far):
             return True
@@ -90,7 +92,7 @@ def grows_from(model: Model, policy: Policy, states: Floats) -> bool:
             budget = step_budget(simulator, time * model.throughputs.sum(), False)
             has_ended = simulator.run_until(time, budget)
             gained = model.waiting_jobs(simulator.batch.counts()) - model.waiting_jobs(states)
-            work = (gained * model.mean_sizes)[:, model.queued_classes].sum(axis=1)
+            work = (gained * model.mean_sizes)[:, model.lossless_classes].sum(axis=1)
             if exceeds_zero(work) or exceeds_zero(-work) or not has_ended:
                 break
     except InputError:  # The queues went on to where it has no answer, so it cannot come back.

@@ -49,7 +49,7 @@ def score_on_trace(
         "class_mapping": {label: k for k, label in enumerate(trace.labels) if label is not None},
     }
     if has_fixed_service_cost(model):
-        in_service = (model.cost_weights * totals.size_total[0])[list(model.queued_classes)]
+        in_service = (model.class_costs * totals.size_total[0])[list(model.queued_classes)]
         details["service_cost"] = float(in_service.sum() / (totals.time[0] or 1))
     if trace.warnings:
         details["trace_warnings"] = list(trace.warnings)

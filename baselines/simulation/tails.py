@@ -53,6 +53,9 @@ def random_times(model: Model, actions: Actions, ask: PolicyFunction | None) -> 
         times.append(
             RandomTime(f"sizes of {name} jobs", job_class.service_shape, order, flow, size)
         )
+        if job_class.patience_rate:
+            shape, mean = job_class.patience_shape, 1 / job_class.patience_rate
+            times.append(RandomTime(f"patience of {name} jobs", shape, 1, flow, mean))
     for field, mean in model.other_means.items():
         # These fill at most the time that the jobs leave free.
         rate = min((1 - model.load) / mean, model.queued_arrival_rate)

@@ -9,7 +9,7 @@ from matplotlib.patches import Circle, FancyBboxPatch
 from qenv.errors import NotApplicableError
 from qenv.experiments.report import charts
 from qenv.experiments.report.blocks import Picture
-from qenv.models.base import Model, Topology
+from qenv.models.base import JobClass, Model, Topology
 
 _MOST_LINES = 150
 _PITCH, _RADIUS, _INCHES = 2.2, 0.24, 0.62
@@ -51,7 +51,17 @@ def draw_topology(model: Model, topology: Topology) -> Picture:
     if np.count_nonzero(rates) > len(homes):
         caption += " A dashed line leads to another station that can serve the class, at that rate."
     caption += f" Class {names}." * bool(names)
+    caption += "".join(_describe_losses(k, model.classes[k]) for k in model.leaving_classes)
     return charts.to_picture(figure, "The stations, classes and routes of the network.", caption)
+
+
+def _describe_losses(index: int, job_class: JobClass) -> str:
+    ways = []
+    if job_class.waiting_room < np.inf:
+        ways.append(f"have a waiting room of {job_class.waiting_room:,.0f}")
+    if job_class.patience_rate:
+        ways.append(f"have a mean patience of {1 / job_class.patience_rate:.3g}")
+    return f" Jobs of class {index} {' and '.join(ways)}."
 
 
 def _draw_station(axes: Axes, station: int, servers: int, depth: float) -> None:

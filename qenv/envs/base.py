@@ -26,7 +26,7 @@ class EnvBase:
         self.config = config = EnvConfig(self.system, scenario, **options)
         self.model = config.model
         if config.vector_reward:
-            self.reward_dim, self.reward_space = self.model.class_count, config.reward_space()
+            self.reward_dim, self.reward_space = self.model.part_count, config.reward_space()
         self._batch = config.make_batch(size)
         self._records = KeptRecords(size) if config.records else None
         if self._records:

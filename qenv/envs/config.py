@@ -88,7 +88,7 @@ class EnvConfig:
 
     def reward_space(self) -> spaces.Box:
         """Return the space of the vector reward."""
-        return spaces.Box(-np.inf, 0, (self.model.class_count,), np.float64)
+        return spaces.Box(-np.inf, 0, (self.model.part_count,), np.float64)
 
     def starting_states(self, options: Mapping[str, Any] | None, size: int) -> Floats:
         """Return the checked state of each of `size` envs that reset's `options` ask for."""
@@ -113,7 +113,13 @@ class EnvConfig:
             )
         if (excess := states > self.model.make_feasible(states)).any():
             name = self.model.count_names[np.argwhere(excess)[0, 1]]
-            raise InputError(f"state: {name} is more than the jobs and the servers allow")
+            is_jobs = np.argwhere(excess)[0, 1] < self.model.class_count
+            limit = (
+                "its waiting room and its jobs in service"
+                if is_jobs
+                else "the jobs and the servers"
+            )
+            raise InputError(f"state: {name} is more than {limit} allow")
         if states[:, : self.model.class_count].sum(axis=1).max() > MAX_JOBS:
             raise InputError(f"state: a system holds at most {MAX_JOBS:,} jobs in all")
         return states

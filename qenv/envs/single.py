@@ -83,7 +83,7 @@ class QueueEnv(EnvBase, gymnasium.Env[Array, Any]):
         if truncated:
             info["metrics"] = self._episode_metrics()
         if config.vector_reward:
-            reward = 0.0 - batch.queues["part"][0]
+            reward = 0.0 - batch.last_parts()[0]
         return observation, reward, False, truncated, info
 
     def _accept(self, action: Any) -> Any:

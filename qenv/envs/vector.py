@@ -90,7 +90,7 @@ class QueueVectorEnv(EnvBase, VectorEnv[Array, Array, Array]):
         rewards, durations, truncations = np.zeros(size), np.zeros(size), np.zeros(size, bool)
         endings = self._advance(actions, rewards, durations, truncations)
         if self.config.vector_reward:
-            rewards = 0.0 - self._batch.queues["part"]
+            rewards = 0.0 - self._batch.last_parts()
             rewards[restarting] = 0
         info: Info = {"duration": durations, "_duration": self._everyone.copy()}
         if len(restarting):

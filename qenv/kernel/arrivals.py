@@ -22,9 +22,13 @@ def pack_cycle(cycle: Cycle, tables: Tables) -> int:
     return tables.add(np.cumsum([0, *cycle.durations]), np.cumsum([0, *flows]))
 
 
-def pack_trace(trace: Trace, tables: Tables) -> int:
-    """Store a trace's times, classes and sizes."""
-    return tables.add(trace.times, trace.classes, trace.sizes)
+def pack_trace(trace: Trace, tables: Tables, with_patience: bool) -> int:
+    """Store a trace's times, classes and sizes, and if asked what `logged_patience` reads."""
+    columns = [trace.times, trace.classes, trace.sizes]
+    if with_patience:
+        waits = np.full(len(trace), np.nan) if trace.waits is None else trace.waits
+        columns += [np.nan_to_num(waits), trace.abandoned & ~np.isnan(waits)]
+    return tables.add(*columns)
 
 
 @inlined
@@ -104,6 +108,16 @@ def size_of_arrival(run: Run, job_class: int) -> float:
     if run.setup.trace_length == 0:
         return draw_size(run, job_class)
     return read_job(run, run.env.first_place + run.env.arrivals - 1)[2]
+
+
+@inlined
+def logged_patience(run: Run) -> tuple[float, bool]:
+    """Return how long the job just taken is known to wait, and whether it gave up just then."""
+    length = run.setup.trace_length
+    if length == 0:
+        return 0.0, False
+    at = run.setup.trace_at + (run.env.first_place + run.env.arrivals - 1) % length
+    return run.tables[at + 3 * length], run.tables[at + 4 * length] > 0
 
 
 @inlined

@@ -13,7 +13,6 @@ from qenv.kernel.records import BUFFER_ROWS, ROW, ROW_WIDTH, RecordReader
 from qenv.kernel.sampling import DISTRIBUTION, NEVER, pack_distribution
 from qenv.kernel.state import (
     ENV,
-    JOB,
     MAX_EVENTS_PER_STEP,
     NEEDS_ROOM,
     NO_JOB,
@@ -42,7 +41,10 @@ class Batch:
         self, model: Model, size: int, *, weighted: bool = False, trace: Trace | None = None
     ) -> None:
         model = revalidated(model)
-        self.calls = calls_for(model.system)
+        lacks_sizes = trace is not None and bool(np.isnan(trace.sizes).any())
+        self.calls = calls_for(model.system, bool(model.leaving_classes) or lacks_sizes)
+        if trace is not None and lacks_sizes and not self.calls.dynamics.loss_kernel:
+            raise InputError(f"{trace.source}: only a network can replay lost jobs without sizes")
         self._model, self.meter, self._has_trace = model, Meter(model), trace is not None
         tables = Tables()
         self.setup = _pack_setup(model, weighted, trace, tables)
@@ -60,7 +62,7 @@ class Batch:
         self._stored = [k for k in range(model.class_count) if stores_jobs(k, weighted)]
         self._sentinels = size * len(self._stored)
         self.queues["sentinel"][:, self._stored] = 1 + np.arange(self._sentinels).reshape(size, -1)
-        self.jobs = np.zeros(1 + self._sentinels, JOB)
+        self.jobs = np.zeros(1 + self._sentinels, self.calls.dynamics.job_type)
         self.jobs["work"][NO_JOB] = math.inf  # So that the first job of an empty heap is never due.
         self._grow_store(1 + _FIRST_JOBS_PER_QUEUE * self._sentinels)
 
@@ -113,6 +115,8 @@ class Batch:
         self.flush_records()
         limits, classes = self._model.count_limits, self._model.classes
         most_at_once = 1 + sum(limits[k] for k, each in enumerate(classes) if each.lossy)
+        # An event may also turn one job away, and so may each class as the next step begins.
+        most_at_once += 2 * len(self._model.leaving_classes)
         buffer = np.zeros((BUFFER_ROWS + most_at_once) * ROW_WIDTH)
         self.tables = np.concatenate([self.tables[: self._first_record], buffer])
         self._gather_arrays()
@@ -141,6 +145,11 @@ class Batch:
         if further:
             counts = np.column_stack([counts, further(self._model, self.servers)])
         return counts
+
+    def last_parts(self) -> Floats:
+        """Return what each env's last step added to each part of the cost, unweighted."""
+        parts, further = self.queues["part"], self.calls.dynamics.further_parts
+        return np.hstack([parts, further(self._model, self.servers)]) if further else parts
 
     def action_masks(self) -> Array:
         """Return the model's action mask for each env."""
@@ -171,7 +180,7 @@ class Batch:
         if old_size + at_least > MAX_STORED_JOBS:
             raise TooLargeError(f"the envs together would store more than {MAX_STORED_JOBS:,} jobs")
         size = min(old_size + max(at_least, old_size // 2), MAX_STORED_JOBS)
-        jobs = np.zeros(size, JOB)
+        jobs = np.zeros(size, self.jobs.dtype)
         jobs[:old_size] = self.jobs
         jobs["next"][old_size:-1] = np.arange(old_size + 1, size, dtype=np.uint32)
         jobs["next"][-1] = self.setup["free_job"][0]
@@ -210,9 +219,13 @@ def _pack_setup(model: Model, weighted: bool, trace: Trace | None, tables: Table
         setup["phase_at"], setup["period"] = len(model.count_names), cycle.period
         setup["cycle_at"], setup["cycle_pieces"] = pack_cycle(cycle, tables), len(cycle.factors)
     if trace is not None:
-        if not max(trace.times[-1], trace.sizes.max()) <= MAX_MAGNITUDE:
+        if not max(trace.times[-1], np.nan_to_num(trace.sizes).max()) <= MAX_MAGNITUDE:
             raise InputError(f"{trace.source}: times and sizes should be at most {MAX_MAGNITUDE:g}")
-        setup["trace_at"], setup["trace_length"] = pack_trace(trace, tables), len(trace)
+        with_patience = bool(model.leaving_classes) or bool(np.isnan(trace.sizes).any())
+        setup["trace_at"], setup["trace_length"] = (
+            pack_trace(trace, tables, with_patience),
+            len(trace),
+        )
         setup["trace_start"], setup["trace_lap"] = trace.start, trace.lap if trace.repeats else 0
     return setup
 

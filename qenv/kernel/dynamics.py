@@ -13,6 +13,7 @@ from qenv.kernel.jit import assume, inlined
 from qenv.kernel.job_store import oldest_arrival
 from qenv.kernel.state import (
     DONE,
+    JOB,
     MAX_EVENTS_PER_STEP,
     NEEDS_ROOM,
     NO_JOB,
@@ -32,6 +33,11 @@ _TIE = 1 + 1e-14
 @inlined
 def _load_nothing(jobs: Any, server: Record, settings: Array, action: Any) -> None:
     pass
+
+
+@inlined
+def _charge_nothing(run: Run, server: Record, settings: Array) -> float:
+    return 0.0
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,13 @@ class Dynamics:
     """`(model, servers)`, in Python: any counts beyond the jobs that action masks depend on."""
     look_ahead: Callable[..., None] = _load_nothing
     """`(jobs, server, settings, action)`, inlined: prefetch what an env's next step will read."""
+    job_type: np.dtype[Any] = JOB
+    charge_further_parts: Callable[..., float] = _charge_nothing
+    """Inlined, after a step: return its cost from the parts that follow those of the classes."""
+    further_parts: Callable[[Any, Array], Array] | None = None
+    """`(model, servers)`, in Python: what each env's last step added to those parts, unweighted."""
+    loss_kernel: str | None = None
+    """The module whose `DYNAMICS` take over where jobs can leave a queue, in the model or a log."""
 
 
 def build_take_step(dynamics: Dynamics) -> Callable[..., int]:

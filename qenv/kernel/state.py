@@ -16,6 +16,13 @@ def record_type(**fields: str) -> np.dtype[Any]:
     return np.dtype(list(fields.items()), align=True)
 
 
+def extend_record(base: np.dtype[Any], **fields: str) -> np.dtype[Any]:
+    """Return the dtype of a record with the fields of `base`, and then these."""
+    return np.dtype(
+        [*((name, base[name]) for name in base.names or ()), *fields.items()], align=True
+    )
+
+
 # What all envs share. The fields named `..._at` are offsets into the tables.
 SETUP = record_type(
     horizon="f8",

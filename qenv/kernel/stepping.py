@@ -45,9 +45,11 @@ def build_reset_envs(dynamics: Dynamics, observe: Kernel) -> Kernel:
     return reset_envs
 
 
-def build_step_one(take_step: Kernel, observe: Kernel, form: ActionForm) -> Kernel:
+def build_step_one(
+    take_step: Kernel, observe: Kernel, form: ActionForm, dynamics: Dynamics
+) -> Kernel:
     """Return the call that steps the only env: (status, reward, duration, truncated)."""
-    load = form.load
+    load, charge_further_parts = form.load, dynamics.charge_further_parts
 
     def step_one(
         setup: Array, distributions: Array, tables: Floats, jobs: Array, envs: Array, queues: Array,
@@ -60,19 +62,21 @@ def build_step_one(take_step: Kernel, observe: Kernel, form: ActionForm) -> Kern
         if status != DONE:
             return status, 0.0, 0.0, False
         observe(run, servers[0], settings, observation)
-        return DONE, _settle_reward(run), run.env.now - run.env.step_start, is_past_horizon(run)
+        reward = _settle_reward(run) - charge_further_parts(run, servers[0], settings)
+        return DONE, reward, run.env.now - run.env.step_start, is_past_horizon(run)
 
     return step_one
 
 
 def build_step_envs(
-    take_step: Kernel, observe: Kernel, expect_shapes: Kernel, form: ActionForm, look_ahead: Kernel
+    take_step: Kernel, observe: Kernel, expect_shapes: Kernel, form: ActionForm, dynamics: Dynamics
 ) -> Kernel:
     """Return the call that steps every env from `first` on whose episode has not ended.
 
     It gives a status, the env to go on from after a pause, and how many episodes ended.
     """
     load, are_valid = form.load, form.are_valid
+    look_ahead, charge_further_parts = dynamics.look_ahead, dynamics.charge_further_parts
 
     def step_envs(
         setup: Array, distributions: Array, tables: Floats, jobs: Array, envs: Array, queues: Array,
@@ -96,7 +100,8 @@ def build_step_envs(
             if status != DONE:
                 return status, place, endings
             observe(run, servers[index], settings, observations[index])
-            rewards[index], durations[index] = _settle_reward(run), env.now - env.step_start
+            reward = _settle_reward(run) - charge_further_parts(run, servers[index], settings)
+            rewards[index], durations[index] = reward, env.now - env.step_start
             env.past_horizon = is_past_horizon(run)
             if env.past_horizon or env.steps == run.setup.max_steps:
                 env.ended = truncations[index] = True

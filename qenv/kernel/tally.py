@@ -40,17 +40,22 @@ class Meter:
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, self._weights = model, model.cost_weights
+        self._model, self._weights = model, model.class_costs
+        self._loss_costs = np.array([job_class.loss_cost for job_class in model.classes])
         self._lossy = np.array([job_class.lossy for job_class in model.classes])
 
     def measure(self, tally: Tally, chosen: Ints | None = None) -> dict[str, Floats]:
         """Return each figure for every run; zero for those not `chosen`."""
         runs = len(tally.time)
-        costs, averages = np.zeros(runs), np.zeros((4, *tally.served.shape))
+        costs, averages = np.zeros(runs), np.zeros((5, *tally.served.shape))
         busy = np.zeros(tally.busy_time.shape)
         chosen = np.arange(runs) if chosen is None else chosen
-        _average(*tally, self._weights, self._lossy, chosen, costs, averages, busy)
-        return {"cost": costs, **self._model.pick_metrics(Averages(*averages, busy))}
+        _average(
+            *tally, self._weights, self._loss_costs, self._lossy, chosen, costs, averages, busy
+        )
+        jobs, sojourns, waits, loss_shares, loss_rates = averages
+        found = Averages(jobs, sojourns, waits, loss_shares, busy, loss_rates)
+        return {"cost": costs, **self._model.pick_metrics(found)}
 
 
 # Compiled, because a large vector environment ends some episode on most of its steps.
@@ -58,8 +63,8 @@ class Meter:
 @entry_point
 def _average(
     time: Floats, job_time: Floats, arrived: Floats, lost: Floats, served: Floats,
-    sojourn_total: Floats, size_total: Floats, busy_time: Floats, weights: Floats, lossy: Array,
-    chosen: Ints, costs: Floats, averages: Floats, busy: Floats,
+    sojourn_total: Floats, size_total: Floats, busy_time: Floats, weights: Floats,
+    loss_costs: Floats, lossy: Array, chosen: Ints, costs: Floats, averages: Floats, busy: Floats,
 ) -> None:
     for run in chosen:
         for station in range(busy.shape[1] if time[run] > 0 else 0):
@@ -74,4 +79,6 @@ def _average(
             averages[2][at] = max(sojourn_total[at] - size_total[at], 0) / leavers
             averages[3][at] = loss_share
             costs[run] += weights[job_class] * (loss_share if lossy[job_class] else jobs)
+            averages[4][at] = lost[at] / time[run] if time[run] > 0 else 0.0
+            costs[run] += loss_costs[job_class] * averages[4][at]
 # fmt: on

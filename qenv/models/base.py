@@ -214,7 +214,7 @@ class Model(Value):
         return jobs - in_service @ np.eye(self.class_count)[topology.service_rates.nonzero()[1]]
 
     def make_feasible(self, states: Array) -> Array:
-        """Return the rows with each count lowered to what the counts before it allow."""
+        """Return the rows with each count lowered to what the servers and the rooms allow."""
         return states
 
     def useful_actions(self, jobs: Array) -> Array:
@@ -292,6 +292,11 @@ class Model(Value):
         """The rate at which jobs join each class, from outside or another, if none is lost."""
         return self.mean_arrival_rates
 
+    @property
+    def required_flows(self) -> Floats:
+        """The jobs per unit time that every stable policy serves: it may lose all the others."""
+        return self.mean_arrival_rates * np.isin(np.arange(self.class_count), self.lossless_classes)
+
     def joining_rates(self, loss_rates: Floats) -> Floats:
         """Return the rate at which jobs join each class, when each loses jobs at such a rate."""
         return self.mean_arrival_rates
@@ -323,7 +328,7 @@ class Model(Value):
     @property
     def load(self) -> float:
         """The work that must be done per unit time. From one up, no policy is stable."""
-        return float((self.mean_arrival_rates * self.mean_sizes)[list(self.lossless_classes)].sum())
+        return float((self.required_flows * self.mean_sizes).sum())
 
     @property
     def offered_load(self) -> float:
@@ -347,7 +352,7 @@ class Model(Value):
 
     def has_finite_means(self, actions: Actions) -> bool:
         """Whether a stable policy has a finite cost, which one time of infinite variance spoils."""
-        sizes = [self.classes[index].service_shape for index in self.queued_classes]
+        sizes = [self.classes[index].service_shape for index in self.lossless_classes]
         return all(np.isfinite(shape.moment(2)) for shape in [*sizes, *self.other_shapes.values()])
 
     def long_jobs_to_stall(self, actions: Actions, ask: PolicyFunction | None) -> Floats:

@@ -13,7 +13,8 @@ class Fallback:
     """From `level` jobs in any one queue on, the model's `fallback_policies()[rule]` acts.
 
     `level` is one number, or one for each of the model's `queued_classes`. What is learned then
-    acts in finitely many states, so the agent is stable if the rule is.
+    acts in finitely many states, so the agent is stable if the rule is. A class that loses jobs
+    cannot grow for ever, so its queue never calls for the rule.
     """
 
     rule: int
@@ -28,7 +29,8 @@ class Fallback:
         beyond = np.zeros(len(observations), bool)
         levels = self.level if isinstance(self.level, tuple) else self.levels(model)
         for queue, level in zip(model.queued_classes, levels, strict=True):
-            beyond |= observations[:, queue] >= level
+            if queue not in model.leaving_classes:
+                beyond |= observations[:, queue] >= level
         return beyond
 
     def act(self, model: Model, observations: Array) -> Array:
@@ -38,9 +40,10 @@ class Fallback:
     def describe(self, model: Model) -> str:
         name, levels = model.fallback_policies()[self.rule].name, self.levels(model)
         where = f"a queue holds {levels[0]} jobs or more"
-        if len(set(levels)) > 1:
+        if len(set(levels)) > 1 or model.leaving_classes:
             where = " or ".join(
                 f"{model.classes[queue].name} holds at least {level} jobs"
                 for queue, level in zip(model.queued_classes, levels, strict=True)
+                if queue not in model.leaving_classes
             )
         return f'The rule "{name}" acts while {where}.'

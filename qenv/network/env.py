@@ -9,7 +9,8 @@ class NetworkEnv(QueueEnv):
 
     ## Description
     With pre-emption a decision follows every event. Without, one comes whenever a free server could
-    start a job, so a step may take no time.
+    start a job, so a step may take no time. With `patience_rates` or `waiting_rooms`, jobs can be
+    lost.
 
     ## Action Space
     `MultiDiscrete`, with an entry for each station. Value i serves the i-th class that the station
@@ -32,7 +33,8 @@ class NetworkEnv(QueueEnv):
 
     ## Information
     `duration` is the simulated time of the step. At the horizon, `metrics` has the episode's
-    `cost`, `mean_jobs`, `mean_waits`, `mean_sojourns` and `utilisations`.
+    `cost`, `mean_jobs`, `mean_waits`, `mean_sojourns` and `utilisations`, and where jobs can be
+    lost, `loss_shares` and `loss_rates`.
 
     ## Arguments
     `scenario`, by default "criss-cross-bm"; any field of `NetworkModel`; and those of `QueueEnv`.

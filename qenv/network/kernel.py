@@ -90,9 +90,9 @@ def _begin_step(run: Run, slots: Array, layouts: Array) -> None:
     layout, env = layouts[0], run.env
     while True:
         env.next_finish = math.inf
-        _claim_jobs(run, slots, layout)
+        claim_jobs(run, slots, layout)
         if not layout.preemptive:
-            _find_finisher(run, slots, layout)
+            find_finisher(run, slots, layout)
         if min(env.next_finish, env.next_arrival) < math.inf or env.present == 0 or env.drained > 0:
             return
         # A trace has run out and every station idles, so from here on none may.
@@ -100,7 +100,7 @@ def _begin_step(run: Run, slots: Array, layouts: Array) -> None:
 
 
 @inlined
-def _claim_jobs(run: Run, slots: Array, layout: Record) -> None:
+def claim_jobs(run: Run, slots: Array, layout: Record) -> None:
     """Let each station start its chosen class, and then those that found it empty any other."""
     disappointed = 0
     for station in range(layout.stations):
@@ -143,7 +143,8 @@ def _could_start(run: Run, slots: Array, layout: Record) -> bool:
 
 
 @inlined
-def _find_finisher(run: Run, slots: Array, layout: Record) -> None:
+def find_finisher(run: Run, slots: Array, layout: Record) -> None:
+    """Without pre-emption, find the servers' next event, which may be a decision at once."""
     if _could_start(run, slots, layout):
         run.env.next_finish, slots[0].finisher = run.env.now, ANOTHER_DECISION
         return
@@ -212,7 +213,7 @@ def _on_finish(run: Run, slots: Array, layouts: Array) -> bool:
     _route(run, slots, layout, job_class)
     if layout.preemptive:
         return True
-    _find_finisher(run, slots, layout)
+    find_finisher(run, slots, layout)
     is_drained = run.env.present == 0 and run.env.next_arrival == math.inf
     return slots[0].finisher == ANOTHER_DECISION or is_drained
 
@@ -276,4 +277,5 @@ DYNAMICS = Dynamics(
     busy_times=busy_times,
     further_counts=further_counts,
     look_ahead=_look_ahead,
+    loss_kernel="loss_kernel",
 )

@@ -1,7 +1,7 @@
 """Multiclass queueing networks: stations of servers, flexible classes and random routing."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -265,7 +265,6 @@ class NetworkModel(ListedClassesModel):
 
     @property
     def required_flows(self) -> Floats:
-        """The jobs per unit time that every stable policy serves: it may lose all the others."""
         must_serve = np.isin(np.arange(self.class_count), self.lossless_classes)
         visits = mean_visits(self.routing_matrix * must_serve[:, np.newaxis])
         return self.mean_arrival_rates @ visits * must_serve
@@ -288,7 +287,10 @@ class NetworkModel(ListedClassesModel):
     @property
     def count_limits(self) -> tuple[int, ...]:
         stations = () if self.preemptive else self.activities[0]
-        return (*super().count_limits, *(self.servers[station] for station in stations))
+        # A job is shown at the decision that it brings, even if its room is full.
+        places = self.room_sizes + 1 + self.servers @ (self.rate_matrix > 0)
+        jobs = np.minimum(super().count_limits, places).astype(int).tolist()
+        return (*jobs, *(self.servers[station] for station in stations))
 
     @property
     def memory_names(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -333,6 +335,8 @@ class NetworkModel(ListedClassesModel):
             states[:, entry] = np.minimum(states[:, entry], np.minimum(jobs[:, k], free[:, s]))
             jobs[:, k] -= states[:, entry]
             free[:, s] -= states[:, entry]
+        for k in self.leaving_classes:
+            states[:, k] -= np.maximum(jobs[:, k] - self.room_sizes[k] - 1, 0).astype(states.dtype)
         return states
 
     def averages_from_parts(self, parts: Floats) -> Averages:
@@ -359,19 +363,48 @@ class NetworkModel(ListedClassesModel):
 
     def long_jobs_to_stall(self, actions: Actions, ask: PolicyFunction | None) -> Floats:
         """Long jobs stall a pool once they hold more servers than it has to spare."""
-        rates, needs = self.rate_matrix, self.throughputs * self.mean_sizes
+        rates, needs = self.rate_matrix, self.required_flows * self.mean_sizes
+        can_grow = np.isin(np.arange(self.class_count), self.lossless_classes)
         spare = np.empty(self.class_count)
         for k, pool in enumerate(rates.T > 0):
             # Every class that these stations can serve may end up with them.
-            spare[k] = pool @ self.servers - needs @ rates[pool].any(axis=0)
-        return np.where(needs > 0, np.maximum(np.ceil(spare - ROUNDING), 1), np.inf)
+            served = rates[pool].any(axis=0)
+            spare[k] = pool @ self.servers - needs @ served if can_grow @ served else np.inf
+        return np.where(self.throughputs > 0, np.maximum(np.ceil(spare - ROUNDING), 1), np.inf)
 
     def fallback_policies(self) -> tuple[FallbackPolicy, ...]:
+        """Where every class can lose jobs, every policy is stable, and none is needed."""
+        if not self.leaving_classes:
+            return self._rules(self._serve_by_score)
+        rules = self._rules(self._serve_lossless_first, "jobs that are never lost, ")
+        return rules if self.lossless_classes else ()
+
+    def plain_rules(self) -> tuple[FallbackPolicy, ...]:
+        safe = self.fallback_policies() if self.leaving_classes else ()
+        return (*safe, *self._rules(self._serve_by_score))
+
+    def _rules(self, serve: Callable[..., Array], prefix: str = "") -> tuple[FallbackPolicy, ...]:
         steps = steps_to_exit(self.routing_matrix)
-        return (
-            FallbackPolicy("longest queue first", partial(self._serve_by_score, None)),
-            FallbackPolicy("nearest the exit first", partial(self._serve_by_score, 1 / steps)),
-            FallbackPolicy("furthest from the exit first", partial(self._serve_by_score, steps)),
+        scores = {
+            "longest queue": None,
+            "nearest the exit": 1 / steps,
+            "furthest from the exit": steps,
+        }
+        return tuple(
+            FallbackPolicy(f"{prefix}{name} first", partial(serve, each))
+            for name, each in scores.items()
+        )
+
+    def _serve_lossless_first(self, scores: Floats | None, observations: Array) -> Array:
+        """Serve other jobs only with time to spare, and never any that would add to the backlog."""
+        (stations, classes), (waiting, _) = self.activities, self.waiting_and_free(observations)
+        is_lossless = np.isin(np.arange(self.class_count), self.lossless_classes)
+        feeds_backlog = (mean_visits(self.routing_matrix) > 0) @ is_lossless
+        scores = waiting if scores is None else scores * (waiting > 0)
+        scores = np.where(is_lossless, scores, (waiting > 0) * ~feeds_backlog * ROUNDING)
+        choices = [scores[:, classes[stations == s]] for s in range(self.station_count)]
+        return np.column_stack(
+            [np.where(own.any(axis=1), own.argmax(axis=1), own.shape[1]) for own in choices]
         )
 
     def _serve_by_score(self, scores: Floats | None, observations: Array) -> Array:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from qenv.arrays import Array, Floats
-from qenv.errors import NotApplicableError
 from qenv.kernel.state import Tables, record_type
 from qenv.network.flows import exit_probabilities
 from qenv.network.model import MAX_CLASSES, MAX_STATIONS, NetworkModel
@@ -52,8 +51,6 @@ SLOT = record_type(
 
 def pack_layout(model: NetworkModel, tables: Tables) -> Array:
     """Return a model's `LAYOUT`, and put its floats in the tables."""
-    if model.leaving_classes:
-        raise NotApplicableError("patience_rates and waiting_rooms cannot be simulated")
     (stations, classes), routing = model.activities, model.routing_matrix
     sources, destinations = np.nonzero(routing)
     speeds = (model.rate_matrix / model.class_service_rates)[stations, classes]

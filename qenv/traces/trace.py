@@ -5,7 +5,9 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, Self
 
-from qenv.arrays import Floats, Ints
+import numpy as np
+
+from qenv.arrays import Array, Floats, Ints
 from qenv.errors import InputError
 from qenv.traces.clock import LocalClock
 from qenv.traces.differences import Numbers, from_earliest
@@ -20,7 +22,7 @@ class Trace:
     classes: Ints
     """Each job's class, as an index into the model's classes."""
     sizes: Floats
-    """Each job's service time at full speed."""
+    """Each job's service time at full speed; NaN for a lost job, if the log does not have it."""
     labels: tuple[str | None, ...]
     """The log's label for each of the model's classes, or None for one that it lacks."""
     source: str = "trace"
@@ -48,9 +50,18 @@ class Trace:
     """The first rows that are jobs, as they were understood."""
     options: Mapping[str, Any] = field(default_factory=dict)
     """The keywords with which `read_trace` reads such a log, for a fitted scenario to keep."""
+    lost: Array | None = None
+    """Whether each job left unserved; None if the log does not say."""
 
     def __len__(self) -> int:
         return len(self.times)
+
+    @property
+    def abandoned(self) -> Array:
+        """Whether each job was lost after a wait. One that was lost at once was turned away."""
+        if self.lost is None:
+            return np.zeros(len(self), bool)
+        return self.lost if self.waits is None else self.lost & (self.waits != 0)
 
     @property
     def lap(self) -> float:
@@ -66,7 +77,6 @@ class Trace:
     def split(self, share: float) -> tuple[Self, Self]:
         """Return the first `share` of the jobs and the rest. Jobs of one moment stay together.
 
-        >>> import numpy as np
         >>> log = Trace(np.array([0, 1, 100.2, 100.3]), np.zeros(4, int), np.ones(4), ("a",))
         >>> first, rest = log.split(0.5)
         >>> first.times.tolist(), rest.times.tolist(), rest.start
@@ -90,6 +100,7 @@ class Trace:
             classes=self.classes[jobs],
             sizes=self.sizes[jobs],
             waits=None if self.waits is None else self.waits[jobs],
+            lost=None if self.lost is None else self.lost[jobs],
             clock=self.clock and self.clock.from_time(float(times[0])),
             start=self.start + float(times[0]),
         )

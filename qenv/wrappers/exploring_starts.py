@@ -58,7 +58,7 @@ class RandomStarts:
         return result
 
     def draw(self, size: int) -> Floats:
-        """Return a state for each of `size` envs. Classes that lose jobs start empty."""
+        """Return a state for each of `size` envs. An eager class starts empty."""
         model, generator = self._model, self._generator
         states = np.zeros((size, len(model.observation_names())))
         for queue in model.queued_classes:

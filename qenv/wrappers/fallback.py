@@ -1,6 +1,7 @@
 """The fallback policy as a wrapper: a plain rule acts while a queue is very long."""
 
 import math
+import warnings
 from functools import partial
 from typing import Any
 
@@ -41,6 +42,13 @@ class _FallbackMixin:
             raise InputError(f"rule: {self.model.title} has {rules} fallback policies, got {rule}")
         self.fallback = None if rule is None else Fallback(rule, level)
         """None for a system in which every policy is stable."""
+        servers = max(topology.servers) if (topology := self.model.topology) else 1
+        if self.fallback and level == DEFAULT_LEVEL <= servers:
+            warnings.warn(
+                f"level: the fallback policy acts from {level} jobs, counting those in service, and"
+                f" a station has {servers} servers; give a level above that",
+                stacklevel=3,
+            )
 
     @property
     def model(self) -> Model:
@@ -174,7 +182,7 @@ def _mean_jobs(
     model: Model, policies: list[PolicyFunction], seeds: list[int], most_steps: float
 ) -> Array:
     """Return the mean jobs queued under each policy, from long queues and on the same arrivals."""
-    env_id, queued = find_system(model.system).env_id, list(model.queued_classes)
+    env_id, queued = find_system(model.system).env_id, list(model.lossless_classes)
     shape = len(policies), len(seeds)
     env = gymnasium.make_vec(env_id, math.prod(shape), scenario=model, horizon=math.inf)
     state = np.zeros(len(model.observation_names()))
