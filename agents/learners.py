@@ -5,12 +5,14 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
+from qenv.baselines.scoring.online import OnlinePath, PathEnded
 from qenv.envs.config import OPTIONS
 from qenv.envs.making import make_env
 from qenv.envs.step_counting import OverBudget, SharedCounter, StepCounter
@@ -29,9 +31,15 @@ class EnvMaker:
     """A learner's `make_env`. It may be sent to other processes, whose steps count too."""
 
     def __init__(
-        self, model: Model, seed: int, budget: int | None, counter: SharedCounter, **options: Any
+        self,
+        model: Model,
+        seed: int,
+        budget: int | None,
+        counter: SharedCounter,
+        path: OnlinePath | None,
+        **options: Any,
     ) -> None:
-        self.budget = budget
+        self.budget, self.online, self._path = budget, path is not None, path
         self._model, self._counter, self._options = model, counter, options
         self._seeds, self._pid = np.random.SeedSequence(seed), os.getpid()
         self._by_level: dict[str, StepCounter] = {}
@@ -48,7 +56,10 @@ class EnvMaker:
         with self._counter.counting():
             level = str(options.get("observe", "counts"))
             with self._by_level.setdefault(level, StepCounter()).counting():
-                env = make_env(self._model, num_envs, **options)
+                if self._path and num_envs is not None:
+                    raise InputError("online, there is one single environment: drop num_envs")
+                make = self._path.open if self._path else partial(make_env, self._model, num_envs)
+                env = make(**options)
         # Copies in other processes would all hand out the same seeds, so those are left unseeded.
         if os.getpid() == self._pid:
             for_jobs, for_actions = self._seeds.spawn(2)
@@ -68,6 +79,18 @@ class EnvMaker:
 
     def checkpoints(self, learner: Learner, *arguments: Any, **options: Any) -> Iterator[Any]:
         """Yield each policy of a learner, which waits meanwhile. Raises `OverBudget` if it is."""
+        has_yielded = False
+        try:
+            for policy in self._policies(learner, *arguments, **options):
+                has_yielded = True
+                yield policy
+        except PathEnded:
+            if not has_yielded:
+                raise InputError(
+                    "online, the path cannot be restarted: hand back a policy once it is truncated"
+                ) from None
+
+    def _policies(self, learner: Learner, *arguments: Any, **options: Any) -> Iterator[Any]:
         with self._learning():
             policy = learner(self, *arguments, **options)
         if not inspect.isgenerator(policy):
@@ -94,17 +117,24 @@ class EnvMaker:
         except Exception:  # In a child process, `OverBudget` shows here as a broken pipe.
             if not self._counter.is_over:
                 raise
+        finally:
+            if self._path and self.total_steps > self._path.attempts and not self._counter.is_over:
+                raise InputError(
+                    "online, there is one environment, but the learner stepped another"
+                )
         if self._counter.is_over:
             raise OverBudget
 
 
 @contextmanager
-def open_envs(model: Model, seed: int, budget: int | None, **options: Any) -> Iterator[EnvMaker]:
+def open_envs(
+    model: Model, seed: int, budget: int | None, path: OnlinePath | None = None, **options: Any
+) -> Iterator[EnvMaker]:
     """Yield the `make_env` of one run. A tenth more than the budget is let pass, for a batch."""
     limit = math.inf if budget is None else budget + budget // 10
     with TemporaryDirectory(prefix="qenv-steps-", ignore_cleanup_errors=True) as folder:
         given = {name: value for name, value in options.items() if value is not None}
-        yield EnvMaker(model, seed, budget, SharedCounter(Path(folder), limit), **given)
+        yield EnvMaker(model, seed, budget, SharedCounter(Path(folder), limit), path, **given)
 
 
 def check_learner(label: str, learner: Any, options: dict[str, Any]) -> None:

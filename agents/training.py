@@ -17,6 +17,8 @@ Progress = Callable[[int, int], None]
 
 AUTO = "auto"
 """Stands for the agent that suits the model."""
+ONLINE_AGENT = "model-based"
+"""What `AUTO` stands for on the online track."""
 _MANY_CLASSES = 8
 MAX_SEED, MAX_SEEDS = 2**32 - 1, 1000
 
@@ -35,6 +37,8 @@ class _Entry(NamedTuple):
     module: str
     function: str
     summary: str
+    learner: str | None = None
+    """Its function `train(make_env, steps, seed)`, if it can learn from a single path."""
 
 
 _AGENTS = {
@@ -54,6 +58,17 @@ _AGENTS = {
 def list_agents() -> dict[str, str]:
     """Return each agent's name with a line about it."""
     return {name: entry.summary for name, entry in _AGENTS.items()}
+
+
+def online_learner(name: str) -> Callable[..., Any]:
+    """Return an agent as a learner for the online track, or say that it is none."""
+    entry = _AGENTS[ONLINE_AGENT if name == AUTO else name]
+    if entry.learner is None:
+        raise NotApplicableError(
+            f"the agent {name} learns from many environments at once, and online there is one;"
+            f" use {ONLINE_AGENT}, or a learner of your own"
+        )
+    return getattr(import_module(f"qenv.agents.{entry.module}"), entry.learner)
 
 
 def check_agent_name(name: Any, *others: str) -> str:

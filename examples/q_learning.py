@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from gymnasium.vector import SyncVectorEnv
 
 LONGEST = 15
 """Longer queues share the table's last entry."""
@@ -18,8 +19,11 @@ def cell(observations: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def train(make_env: Any, steps: int, seed: int) -> Iterator[Callable[..., Any]]:
     """Differential Q-learning for the cost per unit time, on a system with one server."""
-    size, random = min(128, 1 + steps // 1000), np.random.default_rng(seed)
-    env = make_env(num_envs=size, horizon=math.inf)
+    if make_env.online:  # One path, which ends long before `steps`.
+        env = SyncVectorEnv([make_env])
+    else:
+        env = make_env(num_envs=min(128, 1 + steps // 1000), horizon=math.inf)
+    size, random = env.num_envs, np.random.default_rng(seed)
     actions = env.single_action_space.n
     shape = (*np.minimum(env.single_observation_space.high, LONGEST).astype(int) + 1, actions)
     values, visits, cost_rate = np.zeros(shape), np.zeros(shape), 0.0
@@ -34,11 +38,13 @@ def train(make_env: Any, steps: int, seed: int) -> Iterator[Callable[..., Any]]:
             explores = random.random(size) < EXPLORATION * ease
             chosen = np.where(explores, random.integers(actions, size=size), greedy(observations))
             taken = (*cell(observations), chosen)
-            observations, rewards, _, _, info = env.step(chosen)
+            observations, rewards, _, truncated, info = env.step(chosen)
             # Steps differ in length, so each is charged against the cost of that much time.
             later = values[cell(observations)].max(axis=1)
             errors = rewards + cost_rate * info["duration"] + later - values[taken]
             visits[taken] += 1
             values[taken] += 0.5 * ease * errors / np.sqrt(1 + visits[taken] / 100)
             cost_rate -= 0.02 * ease * errors.sum() / info["duration"].sum()
+            if truncated.any():
+                break
         yield greedy  # It is scored now, as the table stands.

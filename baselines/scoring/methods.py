@@ -44,8 +44,12 @@ def score_policy(
     trace: Any = None,
     waits: WaitQuery | None = None,
     records: str | os.PathLike[str] | None = None,
+    discloses: bool = True,
 ) -> Score:
-    """Do as `evaluate` does, for a loaded model, a `Policy` and checked numbers."""
+    """Do as `evaluate` does, for a loaded model, a `Policy` and checked numbers.
+
+    Without `discloses`, the time is saved that it takes to find a fallback rule's share.
+    """
     model = policy.equip(model)
     if policy.actions == "weights" and not model.takes_weights:
         raise InputError(f"{policy.name} gives weights, but {model.title} takes discrete actions")
@@ -66,7 +70,7 @@ def score_policy(
     if needs_records_run:
         with _isolated(unused, seed):
             score = request.add_records(unused, score)
-    if not policy.remarks:
+    if not (policy.remarks and discloses):
         return score
     details = {**score.details, **policy.remarks}
     if "fallback" in details and method != "theory":

@@ -84,6 +84,14 @@ BudgetOption = Annotated[
     ),
 ]
 JobsOption = Annotated[int, Option("--jobs", metavar="N", help="Jobs in each simulation.")]
+OnlineOption = Annotated[
+    bool,
+    Option("--online", help="Give each run one path of --jobs arrivals (10,000), and its regret."),
+]
+TrackJobsOption = Annotated[
+    int | None,
+    Option("--jobs", metavar="N", help="Jobs in each simulation (2,000,000), or online path."),
+]
 LimitOption = Annotated[
     str | None,
     Option(

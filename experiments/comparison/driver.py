@@ -12,7 +12,7 @@ from qenv.arrays import Observe
 from qenv.baselines.policies.adapters import Features, PolicyLike
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.scoring.constraints import LimitLike, parse_limit
-from qenv.baselines.scoring.methods import DEFAULT_JOBS, MEASURING_METHODS, MIN_JOBS, check_method
+from qenv.baselines.scoring.methods import MEASURING_METHODS, check_method
 from qenv.baselines.scoring.waits import WaitQuery
 from qenv.errors import InputError
 from qenv.experiments.cli.terminal import progress_bar
@@ -32,7 +32,13 @@ from qenv.experiments.pipeline.entries import (
     takes_inputs,
 )
 from qenv.experiments.pipeline.rows import Row, finish_rows, policy_files, theory_fields
-from qenv.experiments.pipeline.runs import Case, Scoring, describe_optimum, train_entries
+from qenv.experiments.pipeline.runs import (
+    UNSAID_JOBS,
+    Case,
+    Scoring,
+    describe_optimum,
+    train_entries,
+)
 from qenv.experiments.pipeline.summaries import paired_interval
 from qenv.experiments.results.provenance import command_to_repeat, versions
 from qenv.experiments.results.published import reference_fields
@@ -56,7 +62,7 @@ def compare(
     trace: Any = None,
     holdout: float | None = None,
     steps: int | None = None,
-    jobs: int = DEFAULT_JOBS,
+    jobs: int = UNSAID_JOBS,
     features: Features | str | None = None,
     observe: Observe | None = None,
     progress: bool = False,
@@ -68,6 +74,7 @@ def compare(
     client: Any = None,
     within: float | None = None,
     percentiles: Any = None,
+    online: bool = False,
     **options: Any,
 ) -> Comparison:
     """Train agents or learners of your own, and score them beside the baselines and the optimum.
@@ -98,6 +105,7 @@ def compare(
         client: A Dask `Client` or a scheduler's address, in place of local processes.
         within: As for `evaluate`: a time, for each policy's service levels.
         percentiles: Likewise, for its percentiles of the waits.
+        online: Whether each run is one path of `jobs` arrivals, by default 10,000, with its regret.
         **options: Further keywords for `train`, or for a learner.
 
     Examples:
@@ -116,14 +124,18 @@ def compare(
     if not any(map(takes_inputs, [*agents, *policies])):
         inputs = _drop_idle_inputs(inputs, policies)
     entries = [
-        entry.with_training(sizes, **options).for_model(model, limit, holdout is not None)
+        entry.with_training(sizes, **options).for_model(model, limit, holdout is not None, online)
         for entry in resolve_entries(agents, policies, **inputs)
     ]
     learners = [entry for entry in entries if entry.training]
     refuse_repeats("agents", (entry.label for entry in learners))
     if options and not learners:
         raise InputError(f"{', '.join(options)}: would go to an agent, but none is trained")
-    seed, jobs = check_whole("seed", seed, 0), check_whole("jobs", jobs, MIN_JOBS)
+    if online and (limit or trace is not None):
+        raise InputError(
+            "online: regret is against the scenario's optimum, so drop limit and trace"
+        )
+    scoring = Scoring.of(None, seed := check_whole("seed", seed, 0), jobs, online)
     method, training_seeds = check_method(method, MEASURING_METHODS), check_seeds(seed, seeds)
     given = [entry.load(model) for entry in entries if not entry.training]
     log = prepare_log(trace, model, holdout)
@@ -137,7 +149,8 @@ def compare(
         compared.add_given(given)
         # Without an optimum all are simulated, even one with a formula, so that they pair up.
         usual = "simulation" if compared.status == "unknown" else None
-        scoring = Scoring(usual, seed, jobs, limit, log and log.scored, log and log.training, waits)
+        logs: dict[str, Any] = {"trace": log and log.scored, "training_trace": log and log.training}
+        scoring = replace(scoring, method=usual, limit=limit, waits=waits, **logs)
         asked = replace(scoring, method=method or usual)
         runs = [_score(model, e, asked if e.is_requested else scoring) for e in compared.entries]
     if learners and compared.status in ("unstable", "infeasible"):
@@ -157,7 +170,8 @@ def compare(
         "agent": names if names[1:] else next(iter(names), None),
         "seed": seed,
     }
-    settings |= {"seeds": len(training_seeds), "steps": None, **sizes, "jobs": jobs}
+    settings |= {"seeds": len(training_seeds), "steps": None, **sizes}
+    settings |= {"jobs": scoring.online or scoring.jobs} | ({"online": True} if online else {})
     settings |= {"method": method} if method else {}
     settings |= {"within": waits.within, "percentiles": list(waits.percentiles)} if waits else {}
     said = {name: value for name, value in inputs.items() if isinstance(value, str)} | options

@@ -10,6 +10,8 @@ from qenv.experiments.comparison.learning_curve import learning_blocks
 from qenv.experiments.comparison.regrets import loss_blocks
 from qenv.experiments.comparison.waits import distribution_blocks, wait_tables
 from qenv.experiments.comparison.wording import Results
+from qenv.experiments.pipeline.rows import Row
+from qenv.experiments.plots.curves import regret_sections
 from qenv.experiments.plots.map_figures import Mapped, PolicyMaps
 from qenv.experiments.plots.map_layout import require_mappable
 from qenv.experiments.plots.topology import draw_topology
@@ -33,6 +35,12 @@ def build_report(model: Model, results: Results, entries: Sequence[Entrant]) -> 
         sections.append(Section("Published costs", [published_table(published, results["rows"])]))
     if topology := model.topology:
         sections.append(_section("The network", lambda: [draw_topology(model, topology)]))
+    runs: dict[str, list[Row]] = {}
+    for label, row in wording.labelled(results):
+        # An unstable baseline's regret would flatten all the others.
+        if row["role"] == "agent" or (row["role"] != "optimal" and row["stable"]):
+            runs.setdefault(row["policy"] if row["role"] == "agent" else label, []).append(row)
+    sections += regret_sections(runs)
     sections.append(_section("Learning curve", lambda: learning_blocks(results)))
     if entries:
         studied = _choose_studied(results, entries)

@@ -24,6 +24,10 @@ def main_table(results: Results) -> Table:
     """Return each policy's cost and standing, with what theory promised for it."""
     columns = _limit_columns(results) if results["limit"] else _cost_columns(results)
     columns |= {
+        "regret": lambda row: format_number(row.get("regret"), 3),
+        "relative regret": lambda row: (
+            format_gap(row.get("relative_regret")) + "*" * _is_plain(row)
+        ),
         "total steps": lambda row: _count(row.get("total_steps")),
         "drained jobs": lambda row: _count(row.get("drained_jobs")),
         "fallback": lambda row: format_share(row["fallback_share"]) if row.get("fallback") else "",
@@ -52,6 +56,10 @@ def _tabulate(results: Results, columns: Columns, caption: str) -> Table:
     ]
     own = [index for index, row in enumerate(rows) if row["role"] in ("agent", "given")]
     return Table(["policy", *columns], cells, caption, own).without_empty_columns()
+
+
+def _is_plain(row: Row) -> bool:
+    return row.get("regret_method", "advantages") != "advantages"
 
 
 def _is_all_exact(results: Results) -> bool:
@@ -153,6 +161,10 @@ def _explain(results: Results) -> str:
         lines.append("± marks a 95% interval.")
     if any(row.get("difference_interval") for row in rows):
         lines.append("A difference with an interval is paired: both met the same jobs.")
+    if results.get("online"):
+        lines.append(f"Regret is over one path of {results['jobs']:,} arrivals.")
+    if plain := [row["regret_method"] for row in rows if _is_plain(row)]:
+        lines.append(f"* marks a noisy regret, from the path's {plain[0]}.")
     if any("theory_stable" in row for row in rows):
         lines.append(f"Theory's {measure} is what the literature's formula gives for the scenario.")
     if any(row.get("fallback") for row in rows):

@@ -66,7 +66,7 @@ def _share(value: float | None, half_width: float | None) -> str:
 def distribution_blocks(model: Model, results: Results, entrants: Sequence[Entrant]) -> list[Block]:
     """Return the distribution of waits under each stable policy, and each learner's first seed."""
     rows: dict[str, Row] = {}
-    jobs = min(results["jobs"], _JOBS)
+    jobs = _JOBS if results.get("online") else min(results["jobs"], _JOBS)
     for (label, row), entrant in zip(wording.labelled(results), entrants, strict=True):
         is_later = row["role"] == "agent" and row["seed"] != results["seed"]
         if entrant.policy and row["stable"] and not is_later and len(rows) < _MAX_POLICIES:

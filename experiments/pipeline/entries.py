@@ -13,7 +13,7 @@ import cloudpickle
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from qenv.agents.learners import check_learner
-from qenv.agents.training import AUTO, check_agent_name, choose_agent
+from qenv.agents.training import AUTO, ONLINE_AGENT, check_agent_name, choose_agent
 from qenv.baselines.policies.adapters import PolicyLike, as_policy
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.decisions import decide, probe_observations
@@ -171,12 +171,18 @@ class Entry(Fingerprinted):
         own = self.training
         return replace(self, label=own.label) if self.is_built_in and own and own.steps else self
 
-    def for_model(self, model: Model, limit: object = None, on_log: bool = False) -> Self:
+    def for_model(
+        self, model: Model, limit: object = None, on_log: bool = False, online: bool = False
+    ) -> Self:
         """Return the entry with the agent that `auto` stands for."""
         if not (self.is_built_in and self.training and self.training.name == AUTO):
             return self
         has_options = limit is not None or bool(self.training.options)
-        name = choose_agent(model, AUTO, has_options=has_options, on_log=on_log)
+        name = (
+            ONLINE_AGENT
+            if online
+            else choose_agent(model, AUTO, has_options=has_options, on_log=on_log)
+        )
         chosen = self.of(self.training.model_copy(update={"name": name}))
         return replace(chosen, label=self.label.replace(AUTO, name, 1))
 

@@ -29,7 +29,7 @@ _LIMIT_ROUNDING = 1e-6
 _ROUNDING = 1e-5
 _HALF_WIDTHS = 3
 """An optimal policy falls short by one half-width in one simulation of 40, and hardly by three."""
-_NOT_IN_TABLES = ("curve", "checkpoints", "traceback", "costliest_states")
+_NOT_IN_TABLES = ("curve", "checkpoints", "regret_curve", "traceback", "costliest_states")
 
 
 def make_row(model: Model, policy: Policy, score: Score, limit: Limit | None = None) -> Row:

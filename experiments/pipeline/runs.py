@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, Self
 
 from qenv.agents.agent import Agent
 from qenv.agents.learners import DEFAULT_STEPS, EnvMaker, open_envs
-from qenv.agents.training import Progress, train
+from qenv.agents.training import Progress, online_learner, train
 from qenv.baselines.exact.optimum import Solution, chains_to_optimise, solve
 from qenv.baselines.policies.adapters import as_policy
 from qenv.baselines.policies.base import Policy
@@ -21,8 +21,10 @@ from qenv.baselines.policies.global_state import seeded_globals
 from qenv.baselines.policies.snapshot import borrowed, trained_model_in
 from qenv.baselines.policies.user_modules import fresh_imports
 from qenv.baselines.scoring.constraints import Limit
-from qenv.baselines.scoring.methods import DEFAULT_JOBS, SAMPLING_METHODS, score_policy
+from qenv.baselines.scoring.methods import DEFAULT_JOBS, MIN_JOBS, SAMPLING_METHODS, score_policy
 from qenv.baselines.scoring.occupancy import has_small_chain
+from qenv.baselines.scoring.online import DEFAULT_JOBS as ONLINE_JOBS
+from qenv.baselines.scoring.online import OnlinePath
 from qenv.baselines.scoring.result import finite_or_none
 from qenv.baselines.scoring.waits import WaitQuery
 from qenv.envs.step_counting import OverBudget
@@ -35,8 +37,11 @@ from qenv.experiments.pipeline.entries import Entry, takes_inputs
 from qenv.experiments.pipeline.rows import MISFIT, OVER_BUDGET, Row, make_row, unscored_row
 from qenv.experiments.results.published import lower_bound
 from qenv.models.base import Model
+from qenv.models.validation import check_whole
 from qenv.traces.trace import Trace
 
+UNSAID_JOBS: int = type("Unsaid", (int,), {})(DEFAULT_JOBS)
+"""The default of `jobs`, told apart from the same number when given, since online has another."""
 CHECKPOINT_JOBS = 200_000
 _MEASURES = ("cost", "objective", "limited_value")
 
@@ -52,13 +57,29 @@ class Scoring(Fingerprinted):
     trace: Trace | None = None
     training_trace: Trace | None = None
     waits: WaitQuery | None = None
+    online: int | None = None
+    """The jobs of the online track's path, if that is taken."""
 
-    def result(self, model: Model, policy: Policy) -> Result:
+    @classmethod
+    def of(cls, method: str | None, seed: int, jobs: int, online: bool = False) -> Self:
+        """Check a command's `jobs`. Online they are the path's, and scores have their default."""
+        checked = check_whole("jobs", jobs, MIN_JOBS)
+        if not online:
+            return cls(method, seed, checked)
+        return cls(method, seed, online=ONLINE_JOBS if jobs is UNSAID_JOBS else checked)
+
+    def path(self, model: Model, seed: int) -> OnlinePath | None:
+        return OnlinePath(model, seed, self.online) if self.online else None
+
+    def result(self, model: Model, policy: Policy, discloses: bool = True) -> Result:
         """Score a policy in this process, and return its row without its gap."""
         start, names = time.process_time(), ("method", "seed", "jobs", "trace", "waits")
-        score = score_policy(model, policy, **{name: getattr(self, name) for name in names})
+        if path := self.path(model, self.seed):
+            path.finish(policy)
+        keywords = {name: getattr(self, name) for name in names}
+        score = score_policy(model, policy, **keywords, discloses=discloses)
         return {
-            "row": make_row(model, policy, score, self.limit),
+            "row": make_row(model, policy, score, self.limit) | (path.regret() if path else {}),
             "replication_costs": finite_or_none(score.replication_costs),
             "adds_actions": policy.equip(model) != model,
             "scoring_cpu_seconds": time.process_time() - start,
@@ -101,7 +122,7 @@ class Case(Fingerprinted):
             or (method is None and (entry.observe in ("ages", "full") or not self.is_solvable))
         ):
             warm_ups += ((compile_simulator, self.model.system),)
-        if entry.training:
+        if entry.training or scoring.online:
             warm_ups += ((compile_environment, self.model.system),)
         elif method in ("exact", "theory"):  # No randomness, so one task serves every seed.
             seed, scoring = 0, replace(scoring, seed=0)
@@ -167,7 +188,7 @@ def run_entry(
     """Task: an entry's row without its gap. With `hands_back`, the trained policy comes too."""
     with fresh_imports(entry.files) as imported, seeded_globals(seed):
         try:
-            if entry.is_built_in:
+            if entry.is_built_in and not scoring.online:
                 result = _train_agent(case.model, entry, seed, scoring, progress)
             elif entry.training:
                 result = _train_learner(case.model, entry, seed, scoring)
@@ -205,12 +226,12 @@ def _score_checkpoints(model: Model, agent: Agent, scoring: Scoring, final: Row)
         # Under a cycle the simulator cannot reuse an agent's answers, which makes it far slower.
         jobs = min(scoring.jobs, CHECKPOINT_JOBS // (10 if model.cycle else 1))
         scoring = replace(scoring, method="simulation", jobs=jobs)
-        rough = scoring.result(model, agent)["row"]
+        rough = scoring.result(model, agent, discloses=False)["row"]
         scales |= {k: final[k] / rough[k] for k in scales if final.get(k) and rough.get(k)}
     for _, checkpoint in agent.checkpoints[:-1]:
         assert isinstance(checkpoint, Agent)
         try:
-            row = scoring.result(model, checkpoint)["row"]
+            row = scoring.result(model, checkpoint, discloses=False)["row"]
         except (NotApplicableError, TooLargeError) as error:
             row = unscored_row("undecided", str(error))
         scaled = {name: row[name] * scale for name, scale in scales.items() if row.get(name)}
@@ -222,12 +243,14 @@ def _train_learner(model: Model, entry: Entry, seed: int, scoring: Scoring) -> R
     training = entry.training
     assert training is not None
     learner, inputs = entry.parts()
-    steps = training.budget or training.steps or DEFAULT_STEPS
+    learner = online_learner(learner) if entry.is_built_in else learner
+    steps = training.budget or training.steps or max(DEFAULT_STEPS, 100 * (scoring.online or 0))
+    path, scoring = scoring.path(model, seed), replace(scoring, online=None)
     log = scoring.training_trace and scoring.training_trace.repeated()
     points: list[Row] = []
     with (
         seeded_globals(seed),  # Again, since the learner's file may have loaded torch.
-        open_envs(model, seed, training.budget, observe=entry.observe, trace=log) as envs,
+        open_envs(model, seed, training.budget, path, observe=entry.observe, trace=log) as envs,
     ):
         start = time.process_time()
         try:
@@ -244,8 +267,11 @@ def _train_learner(model: Model, entry: Entry, seed: int, scoring: Scoring) -> R
             reason = f"it asked for over a tenth more than its budget of {steps:,} steps"
             result = {"row": unscored_row(OVER_BUDGET, reason)}
         result["row"] |= {"seed": seed, "steps": steps, "total_steps": envs.total_steps}
-    result["row"]["checkpoints"] = points
-    return result | {"training_cpu_seconds": time.process_time() - start}
+    result["row"]["checkpoints"], seconds = points, time.process_time() - start
+    if path and result["row"]["status"] != OVER_BUDGET:
+        path.finish(policy)  # To stop early saves no regret.
+        result["row"] |= path.regret()
+    return result | {"training_cpu_seconds": seconds}
 
 
 def _observing(policy: Any, inputs: Mapping[str, Any], envs: EnvMaker) -> dict[str, Any]:

@@ -105,6 +105,11 @@ def warnings_about(rows: Iterable[Row], failures: Sequence[Failure]) -> list[Not
             f"{count_of(count, 'run')} of {name}" for name, count in stopped.items()
         )
         texts.append(f"Stopped over budget, with no score: {runs}.")
+    if plain := [row for row in rows if row.get("regret_method", "advantages") != "advantages"]:
+        texts.append(
+            f"In {count_of(len(plain), 'run')} the regret is a noisy one, from the path's"
+            f" {plain[0]['regret_method']}."
+        )
     for stage, field in ("Training", "training_warning"), ("Scoring", "warning"):
         if warned := [row for row in rows if row.get(field)]:
             first = warned[0]

@@ -11,7 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from qenv.arrays import Floats
+from qenv.experiments.pipeline.rows import Row
 from qenv.experiments.report import charts
+from qenv.experiments.report.blocks import Block, Section
 
 
 class Curve(NamedTuple):
@@ -25,7 +27,11 @@ class Curve(NamedTuple):
 
 @charts.chart_style()
 def draw_curves(
-    curves: Mapping[str, Curve], levels: Mapping[str, float], what: str, is_gap: bool = True
+    curves: Mapping[str, Curve],
+    levels: Mapping[str, float],
+    what: str,
+    is_gap: bool = True,
+    along: str = "environment steps in all",
 ) -> Figure:
     """Draw the curves, and a line across for each level. The first level is the one to reach."""
     figure = charts.new_figure(5.2, 3.9)
@@ -35,7 +41,15 @@ def draw_curves(
         steps, is_finite = np.asarray(steps), np.isfinite(heights)
         look: dict[str, Any] = {"color": colour, "clip_on": False, "zorder": 3}
         shown, label = np.where(is_finite, heights, np.nan), " " + charts.short_label(label, 26)
-        axes.plot(steps, shown, marker=marker, markersize=4, label=label, **look)
+        axes.plot(
+            steps,
+            shown,
+            marker=marker,
+            markersize=4,
+            markevery=1 + len(steps) // 20,
+            label=label,
+            **look,
+        )
         edge = np.full((~is_finite).sum(), top := top - 0.025 * (not is_finite.all()))
         axes.plot(steps[~is_finite], edge, "x", transform=axes.get_xaxis_transform(), **look)
         if band is not None:
@@ -50,12 +64,33 @@ def draw_curves(
     if is_gap:
         gaps = [*levels.values(), *(gap for curve in curves.values() for gap in curve.heights)]
         _scale_gaps(axes, [gap for gap in gaps if math.isfinite(gap)])
-    axes.set_xlim(0, 1.04 * max(1, *(curve.steps[-1] for curve in curves.values())))
-    axes.set(xlabel="environment steps in all", ylabel=what)
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.set_xlim(0, 1.04 * (max(curve.steps[-1] for curve in curves.values()) or 1))
+    axes.set(xlabel=along, ylabel=what)
+    axes.xaxis.set_major_locator(MaxNLocator(6))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     figure.legend(loc="outside lower center", ncols=2)
     return figure
+
+
+def regret_sections(runs: Mapping[str, Sequence[Row]], jobs: int | None = None) -> list[Block]:
+    """Draw the mean regret of each label's online runs. Given `jobs`, scenarios are pooled."""
+    curves = {}
+    for label, rows in runs.items():
+        if rows := [row for row in rows if row.get("regret_curve")]:
+            points = np.array([[list(p.values()) for p in row["regret_curve"]] for row in rows])
+            if jobs:  # Each in its own scenario's units: arrivals, and the path's least cost.
+                least = [
+                    r["regret"] / r["relative_regret"] if r["relative_regret"] else math.inf
+                    for r in rows
+                ]
+                points *= np.column_stack([jobs / points[:, -1, 0], 100 / np.array(least)])[:, None]
+            curves[label] = Curve(*points.mean(axis=0).T)
+    if not curves:
+        return []
+    what = "regret, in % of the path's least cost" if jobs else "regret"
+    figure = draw_curves(curves, {}, what, False, "time, in mean arrivals" if jobs else "time")
+    caption = "The mean over each one's runs. A curve that levels off has stopped making mistakes."
+    return [Section("Online regret", [charts.to_picture(figure, "Regret against time.", caption)])]
 
 
 def _scale_gaps(axes: Axes, gaps: Sequence[float]) -> None:

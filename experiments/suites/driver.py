@@ -9,7 +9,7 @@ from qenv.agents.training import AUTO, check_seeds
 from qenv.baselines.policies.adapters import Features, PolicyLike
 from qenv.baselines.policies.catalog import catalog_for
 from qenv.baselines.policies.searched import BEST_RULE
-from qenv.baselines.scoring.methods import DEFAULT_JOBS, MEASURING_METHODS, MIN_JOBS, check_method
+from qenv.baselines.scoring.methods import MEASURING_METHODS, check_method
 from qenv.errors import InputError, QenvError
 from qenv.experiments.cli.terminal import Progress
 from qenv.experiments.parallel.runner import Runner
@@ -24,13 +24,12 @@ from qenv.experiments.pipeline.entries import (
 )
 from qenv.experiments.pipeline.resumable import ResumableFolder, Run, carry_out
 from qenv.experiments.pipeline.rows import MISFIT, Row
-from qenv.experiments.pipeline.runs import Case, Scoring
+from qenv.experiments.pipeline.runs import UNSAID_JOBS, Case, Scoring
 from qenv.experiments.results.folders import RUNS, file_stem
 from qenv.experiments.results.published import reference_fields
 from qenv.experiments.suites.result import SuiteResult
 from qenv.experiments.suites.statistics import against_best_baseline, summarise_scenario
 from qenv.models.base import Model
-from qenv.models.validation import check_whole
 from qenv.numerics import with_numpy_defaults
 from qenv.scenarios import Scenario, list_scenarios, load_scenario
 from qenv.scenarios.sets import DEFAULT_SET
@@ -47,7 +46,7 @@ def suite(
     scenarios: Sequence[Scenario] | None = None,
     all_scenarios: bool = False,
     steps: int | None = None,
-    jobs: int = DEFAULT_JOBS,
+    jobs: int = UNSAID_JOBS,
     features: Features | str | None = None,
     observe: str | None = None,
     out: str | os.PathLike[str] | bool | None = None,
@@ -60,6 +59,7 @@ def suite(
     wrappers: Any = None,
     budget: int | None = None,
     timeout: float | None = None,
+    online: bool = False,
 ) -> SuiteResult:
     """Train learners on each scenario, or score policies, and summarise.
 
@@ -85,6 +85,7 @@ def suite(
         wrappers: As `features`.
         budget: In place of `steps`, all the environment steps that each run may take.
         timeout: The seconds after which a run is stopped, and fails.
+        online: Whether each run is one path of `jobs` arrivals, by default 10,000, with its regret.
     """
     runner, sizes = Runner(workers, client, progress, timeout), check_sizes(steps, budget)
     agents, policies = as_list(agent), as_list(policy)
@@ -94,13 +95,13 @@ def suite(
     entries = resolve_entries(agents or (None if policies else AUTO), policies, **inputs)
     entries = [entry.with_training(sizes).with_steps_in_label().portable() for entry in entries]
     refuse_repeats("policies", (entry.label for entry in entries))
-    method, jobs = check_method(method, MEASURING_METHODS), check_whole("jobs", jobs, MIN_JOBS)
+    scoring = Scoring.of(check_method(method, MEASURING_METHODS), 0, jobs, online)
     seeds = len(check_seeds(0, (1 if policies else AGENT_SEEDS) if seeds is None else seeds))
     cases = _choose_cases(scenarios, all_scenarios, scenario_set)
     # A lone `auto` goes by the names of the agents that it stands for.
-    chosen = dict.fromkeys(entries[0].for_model(case.model).label for case in cases)
+    chosen = dict.fromkeys(entries[0].for_model(case.model, online=online).label for case in cases)
     labels = [entry.label for entry in entries] if entries[1:] else [" and ".join(chosen)]
-    scorings, runs = [Scoring(method, seed, jobs) for seed in range(seeds)], []
+    scorings, runs = [replace(scoring, seed=seed) for seed in range(seeds)], []
     for entry, label in zip(entries, labels, strict=True):
         runs += _plan_entry(entry, label, cases, scorings, runner.timeout)
     fitting = {run.case for run in runs if not isinstance(run.task, QenvError)}
@@ -110,11 +111,15 @@ def suite(
         asked: list[Any] = [
             label,
             seeds,
-            jobs,
+            scoring.jobs,
             *(v if isinstance(v, str) else None for v in (features, observe)),
         ]
         asked += [[case.label for case in cases]]
-        asked += [each for each in (method, wrappers, budget) if isinstance(each, str | int)]
+        asked += [
+            each
+            for each in (method, wrappers, budget, scoring.online)
+            if isinstance(each, str | int)
+        ]
         out = RUNS / f"suite-{file_stem(label)}-{digest(asked)[:6]}"
     folder = ResumableFolder(out, f"Suite: {label}", overwrite) if out else None
 
@@ -136,6 +141,7 @@ def suite(
         failures=finished.failures,
         counts=finished.counts,
         budget=sizes.get("budget"),
+        online=scoring.online,
     )
     if folder is None:
         return result
@@ -174,7 +180,7 @@ def _plan_entry(
         why = "".join(lines) if lines[1:] else f" {next(iter(reasons))}"
         raise InputError(f"{label} fits no scenario:{why}")
     for case in cases:
-        own = entry.for_model(case.model)
+        own = entry.for_model(case.model, online=bool(scorings[0].online))
         for scoring in scorings:
             head = {"scenario": case.label, "policy": own.label, "seed": scoring.seed}
             task = misfits[case] or case.run_task(own, scoring.seed, scoring, timeout)

@@ -30,6 +30,8 @@ class SuiteFigures:
     counts: dict[str, int]
     folder: Path | None = None
     budget: int | None = None
+    online: int | None = None
+    """The arrivals of each path, on the online track."""
 
     @cached_property
     def summaries(self) -> dict[str, dict[str, Any]]:

@@ -14,7 +14,7 @@ from qenv.experiments.pipeline.summaries import (
     scored_values,
     warnings_about,
 )
-from qenv.experiments.plots.curves import Curve, draw_curves
+from qenv.experiments.plots.curves import Curve, draw_curves, regret_sections
 from qenv.experiments.report.blocks import Block, Gallery, Picture, Section
 from qenv.experiments.report.charts import (
     COLOURS,
@@ -55,8 +55,17 @@ def _report(result: SuiteResult) -> Report:
     if any(summary["runs"] for summary in result.summaries.values()):
         caption = "Bands are 95% intervals from resampling the seeds within each scenario."
         pooled = Gallery([*_learning_curves(result), _profiles(result)], caption)
-        place = len(sections) - len(result.tables()) + 1 + bool(result.differences)
+        place = (
+            len(sections)
+            - len(result.tables())
+            + 1
+            + bool(result.differences)
+            + bool(result.online)
+        )
         sections.insert(place, Section("Curves and profiles", [pooled, _gap_chart(result)]))
+    sections += regret_sections(
+        {each: result.runs(each) for each in result.summaries}, result.online
+    )
     if misfits := result.describe_misfits():
         sections.append(Section("Scenarios left out", misfits))
     sections += failure_sections(result.failures)

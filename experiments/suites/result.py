@@ -76,7 +76,16 @@ class SuiteResult(SuiteFigures):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as plain data that is valid JSON. An infinite gap becomes None."""
-        names = ["title", "policy", "seeds", "budget", "summary", "summaries", "differences"]
+        names = [
+            "title",
+            "policy",
+            "seeds",
+            "budget",
+            "online",
+            "summary",
+            "summaries",
+            "differences",
+        ]
         names += ["baseline_summaries", "scenarios", "rows", "baseline_rows"]
         fields = {name: getattr(self, name) for name in names}
         return finite_or_none(fields | describe_run(self.failures, self.counts))

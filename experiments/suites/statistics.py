@@ -71,6 +71,7 @@ def summarise_gaps(rows: Sequence[Row]) -> dict[str, Any]:
         "worst_gap": max(gaps, default=None),
         "interquartile_mean_gap": float(interquartile_mean(np.array(gaps))) if gaps else None,
         "interquartile_mean_interval": bootstrap_interval(by_scenario) if len(gaps) > 1 else None,
+        **_regrets(rows),
         "mean_total_steps": mean_of([row["total_steps"] for row in rows if row.get("total_steps")]),
     }
 
@@ -86,6 +87,7 @@ def summarise_scenario(done: Runs) -> dict[str, Any]:
         "mean_cost": mean_of(scored_values(runs, "cost")),
         "mean_gap": mean_of(gaps),
         "worst_gap": max(gaps, default=None),
+        **_regrets(runs),
         "fallback_share": max(shares, default=None),
         "training_cpu_seconds": mean_of([each for each in seconds if each is not None]),
     }
@@ -132,6 +134,12 @@ def compare_costs(
     ours, theirs = np.concatenate(costs), np.concatenate(reference)
     # The delta method, since the cost that we divide by is an estimate too.
     return paired_interval(ours / theirs.mean(), ours.mean() / theirs.mean() ** 2 * theirs)
+
+
+def _regrets(rows: Sequence[Row]) -> dict[str, Any]:
+    if not (shares := [r["relative_regret"] for r in rows if r.get("relative_regret") is not None]):
+        return {}
+    return {"mean_relative_regret": mean_of(shares), "worst_relative_regret": max(shares)}
 
 
 def _counts(rows: Sequence[Row]) -> dict[str, int]:

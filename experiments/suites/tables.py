@@ -6,7 +6,7 @@ from typing import Any
 
 from qenv.baselines.scoring.methods import SAMPLING_METHODS
 from qenv.experiments.pipeline.rows import Row
-from qenv.experiments.pipeline.summaries import count_of, mean_cell
+from qenv.experiments.pipeline.summaries import count_of, group_rows, mean_cell
 from qenv.experiments.report.blocks import Table
 from qenv.experiments.report.formats import MISSING, format_gap, format_number, format_share
 from qenv.experiments.results.published import describe_protocols, is_learned, write_published
@@ -21,6 +21,7 @@ def list_tables(suite: SuiteFigures) -> dict[str, Table]:
     """Return the tables that have any rows, by heading."""
     tables = {
         "Over the suite": _summary_table(suite),
+        "Relative regret online": _regret_table(suite),
         "Differences": _difference_table(suite),
         "Gap to the optimum by scenario": _gap_table(suite),
         "Where no optimum is known": _unsolved_table(suite),
@@ -69,6 +70,20 @@ def _summary_line(name: str, summary: dict[str, Any]) -> list[str]:
         format_gap(summary["mean_stable_gap"]) if unsettled else MISSING,
         f"{steps:,.0f}" if steps else MISSING,
     ]
+
+
+def _regret_table(suite: SuiteFigures) -> Table:
+    lines = [
+        [
+            kind,
+            *(format_gap(each.get(f"{kind}_relative_regret")) for each in suite.summaries.values()),
+        ]
+        for kind in ("mean", "worst")
+    ]
+    for (name,), entries in group_rows(suite.scenarios, ["scenario"]).items():
+        lines.append([name, *(format_gap(each.get("mean_relative_regret")) for each in entries)])
+    caption = "The mean and the worst are over the runs on scenarios with a known optimum."
+    return Table(["scenario", *suite.summaries], lines if suite.online else [], caption, [0, 1])
 
 
 def _difference_table(suite: SuiteFigures) -> Table:

@@ -78,6 +78,7 @@ def sweep(
     overwrite: bool = False,
     progress: Progress | None = None,
     timeout: float | None = None,
+    online: bool = False,
 ) -> SweepResult:
     """Run a study. A task that fails stops no other: look at the result's `failures`.
 
@@ -90,8 +91,9 @@ def sweep(
         overwrite: Whether `out` may replace the results of another run.
         progress: Called now and then as `progress(done, total)`.
         timeout: The seconds after which a run is stopped, and fails.
+        online: Whether to take the online track, as the study's own `online` does.
     """
-    runner, checked = Runner(workers, client, progress, timeout), load_study(study)
+    runner, checked = Runner(workers, client, progress, timeout), load_study(study, online)
     folder = None if out is None else ResumableFolder(out, _title(checked), overwrite)
     runs = list(_list_runs(checked, runner.timeout))
     rows, results, _, finished = carry_out(runs, runner, folder)
@@ -113,7 +115,8 @@ def _list_runs(study: Study, timeout: float | None) -> Iterator[Run]:
         place = {"scenario": case.model.title} | {k: as_cell(v) for k, v in settings.items()}
         for entry in entries:
             for seed in file.seeds:
-                task = case.run_task(entry, seed, Scoring(file.method, seed, file.jobs), timeout)
+                scoring = Scoring.of(file.method, seed, file.jobs, bool(file.online))
+                task = case.run_task(entry, seed, scoring, timeout)
                 yield Run(place | {"policy": entry.label, "seed": seed}, case, task)
 
 

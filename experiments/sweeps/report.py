@@ -17,6 +17,7 @@ from qenv.experiments.pipeline.summaries import (
     scored_values,
     warnings_about,
 )
+from qenv.experiments.plots.curves import regret_sections
 from qenv.experiments.report.blocks import Block, Code, Gallery, Note, Section, Table
 from qenv.experiments.report.formats import format_gap, format_number
 from qenv.experiments.report.page import Report
@@ -95,6 +96,8 @@ def sweep_report(
     if pictures := list(charts.pictures.values()):
         sections.append(Section("Plots", [Gallery(pictures, _chart_caption(study, charts))]))
     sections.append(Section("Results", [overview(study, rows), _describe_methods(rows)]))
+    runs = {policy: own for (policy,), own in group_rows(rows, ["policy"]).items()}
+    sections += regret_sections(runs, study.file.jobs)
     sections += failure_sections(failures)
     sections.append(Section("The study", [Code(_as_toml(study))]))
     facts = {"Seeds": ", ".join(map(str, study.file.seeds))}

@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field, JsonValue, ValidationError, field_v
 
 from qenv.agents.training import MAX_SEED
 from qenv.baselines.scoring.methods import DEFAULT_JOBS, METHODS, MIN_JOBS
+from qenv.baselines.scoring.online import DEFAULT_JOBS as ONLINE_JOBS
 from qenv.errors import InputError, QenvError, TooLargeError, describe_unknown
 from qenv.experiments.pipeline.entries import (
     Entry,
@@ -67,6 +68,7 @@ class StudyFile(Value):
     wrappers: Any = None
     method: str | None = None
     jobs: Annotated[Count, Field(ge=MIN_JOBS)] = DEFAULT_JOBS
+    online: bool | None = None
     grid: dict[str, JsonValue] = Field(default_factory=dict)
     together: Annotated[tuple[dict[str, JsonValue], ...], _OneOrMore] = ()
 
@@ -124,15 +126,16 @@ class Study:
         }
 
 
-def load_study(study: StudyLike) -> Study:
+def load_study(study: StudyLike, online: bool = False) -> Study:
     """Return the study in a TOML or JSON file, or in a mapping. Paths start from its folder."""
+    track = {"online": True} if online else {}
     if isinstance(study, Mapping):
-        return _build(dict(study), Path())
+        return _build({**study, **track}, Path())
     if not isinstance(study, str | os.PathLike):
         raise InputError(f"a study is a path or a mapping, got {study!r:.60}")
     path = Path(study)
     try:
-        return _build({"name": name_after_file(path), **read_fields(path)}, path.parent)
+        return _build({"name": name_after_file(path), **read_fields(path), **track}, path.parent)
     except QenvError as error:
         raise type(error)(f"{study}: {error}") from None
 
@@ -176,6 +179,8 @@ def _read(fields: dict[str, Any]) -> StudyFile:
         file = StudyFile.model_validate(fields)
     except ValidationError as error:
         raise InputError(describe_invalid(error)) from None
+    if file.online and "jobs" not in fields:
+        file = file.model_copy(update={"jobs": ONLINE_JOBS})
     if not file.policies and not file.agents:
         raise InputError("needs `policies` or `agents` to run")
     return file

@@ -20,7 +20,8 @@ def command(
     workers: runner_options.WorkersOption = None,
     scheduler: runner_options.SchedulerOption = None,
     limit: options.LimitOption = None,
-    jobs: options.JobsOption = options.DEFAULT_JOBS,
+    online: options.OnlineOption = False,
+    jobs: options.TrackJobsOption = None,
     out: options.FolderOption = None,
     overwrite: options.OverwriteOption = False,
     as_json: options.JsonOption = False,
@@ -45,6 +46,7 @@ def command(
     from qenv.experiments.comparison.driver import agents_to_train, compare
     from qenv.experiments.comparison.result import policy_stem
     from qenv.experiments.pipeline.entries import resolve_entries, takes_inputs
+    from qenv.experiments.pipeline.runs import UNSAID_JOBS
     from qenv.experiments.results.folders import FILES, REPORT, OutputFolder
     from qenv.scenarios import load_scenario
 
@@ -53,7 +55,9 @@ def command(
     if not any(map(takes_inputs, [*trainings, *(policy or ())])):
         for name in filter(inputs.get, inputs):
             raise InputError(f"--{name} needs a --policy that is a function or a zip, or a learner")
-    labels = [e.for_model(model, limit, bool(holdout)).label for e in resolve_entries(trainings)]
+    labels = [
+        e.for_model(model, limit, bool(holdout), online).label for e in resolve_entries(trainings)
+    ]
     stems = (policy_stem(name, labels, k) for name in labels for k in check_seeds(seed, seeds))
     names = [*FILES, *(stem + suffix for stem in stems for suffix in (".npz", ".zip"))]
     folder = OutputFolder(out, model.title, overwrite=overwrite, names=names)
@@ -69,7 +73,8 @@ def command(
         trace=log,
         holdout=holdout,
         steps=steps,
-        jobs=jobs,
+        jobs=UNSAID_JOBS if jobs is None else jobs,
+        online=online,
         progress=True,
         budget=budget,
         timeout=timeout,

@@ -30,7 +30,8 @@ def command(
     steps: options.StepsOption = None,
     budget: options.BudgetOption = None,
     timeout: runner_options.TimeoutOption = None,
-    jobs: options.JobsOption = options.DEFAULT_JOBS,
+    online: options.OnlineOption = False,
+    jobs: options.TrackJobsOption = None,
     features: options.FeaturesOption = None,
     observe: options.ObserveOption = None,
     wrappers: options.WrappersOption = None,
@@ -49,6 +50,7 @@ def command(
     Writes JSON, tables, the trained policies and a report. The same command again runs only what
     is missing or has failed. Exits with 1 if a task failed.
     """
+    from qenv.experiments.pipeline.runs import UNSAID_JOBS
     from qenv.experiments.suites.driver import suite
 
     with runner_options.resumable_progress("Running the suite") as progress:
@@ -62,7 +64,8 @@ def command(
             steps=steps,
             budget=budget,
             timeout=timeout,
-            jobs=jobs,
+            jobs=UNSAID_JOBS if jobs is None else jobs,
+            online=online,
             features=features,
             observe=observe,
             wrappers=wrappers,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from qenv.experiments.cli.options import JsonOption, OverwriteOption
+from qenv.experiments.cli.options import JsonOption, OnlineOption, OverwriteOption
 from qenv.experiments.cli.runner_options import (
     SchedulerOption,
     TimeoutOption,
@@ -25,6 +25,7 @@ def command(
     ],
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
+    online: OnlineOption = False,
     timeout: TimeoutOption = None,
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
@@ -45,6 +46,7 @@ def command(
             overwrite=overwrite,
             progress=progress,
             timeout=timeout,
+            online=online,
         )
     if as_json:
         print_json(result.to_dict())
