@@ -30,7 +30,8 @@ class Chain:
     """A semi-Markov decision process on a truncation. State 0 is the start.
 
     A step that would leave the truncation leads nowhere, so its row of `moves` sums to less than
-    one. Arrays about steps are indexed by action, then state.
+    one. A step may take no time, if no run of such steps comes back to a state. Arrays about steps
+    are indexed by action, then state.
     """
 
     levels: Levels
@@ -56,8 +57,8 @@ class Chain:
     split: Callable[[Floats, Floats], Splitting] | None = None
     """Gives sweeps that are quicker than elimination, if the system has them. It takes a policy's
     probabilities, and a vector that is zero at the regeneration states and one elsewhere."""
-    measure: Callable[[Floats], Metrics] | None = None
-    """Gives the metrics from each step's share of time, where the parts do not fix them."""
+    measure: Callable[[Floats, Floats], Metrics] | None = None
+    """Gives the metrics from each step's share of time and the parts, if those do not fix them."""
     least_parts: Floats | float = 0.0
     """A part that is smaller than this is held to the absolute error of one this large."""
 
@@ -136,6 +137,10 @@ class Chains(ABC):
     def to_actions(self, indexes: Ints) -> Ints:
         """Return the environment's action for each of the chain's."""
         return indexes
+
+    def playable(self, chain: Chain, actions: Ints) -> Ints:
+        """Return actions as good as these optimal ones, which the environment follows alike."""
+        return actions
 
     def why_none_is_stable(self) -> str | None:
         """Say why no policy is stable, if that is so although the load is below one."""

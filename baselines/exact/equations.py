@@ -7,13 +7,14 @@ way has a preconditioner M that is near to I - Q. Unless they are equal, GMRES d
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from qenv.arrays import Floats, Ints
 from qenv.baselines.exact.chain import MOST_ELIMINATED, Chain
-from qenv.baselines.exact.linear import Patience, eliminate, iterate
+from qenv.baselines.exact.linear import Censored, Patience, eliminate, iterate
 from qenv.baselines.exact.multigrid import approximate_inverse
 from qenv.baselines.exact.policy_chain import PolicyChain
 from qenv.errors import TooLargeError
@@ -131,15 +132,21 @@ class Factored(Equations):
         moves = markov.sparse_form @ sparse.diags_array(continues)
         if len(nodes) < len(continues):
             moves = moves[nodes][:, nodes]
-        matrix = (1 + _LEAK) * sparse.eye_array(len(nodes), format="csr") - moves
         if chain.grid is None:
             self.is_direct = not chain.activities or chain.activities.is_memoryless
-            self.precision = 1e-13 if self.is_direct else 1e-10
-            self._factors = eliminate(matrix)
+        self.precision = 1e-13 if self.is_direct else 1e-10 if chain.grid is None else 1e-8
+
+        def factor(moves: sparse.csr_array, kept: Ints) -> Any:
+            matrix = (1 + _LEAK) * sparse.eye_array(len(kept), format="csr") - moves
+            if chain.grid is None:
+                return eliminate(matrix)
+            layers, cells = np.divmod(nodes[kept], len(chain.grid))
+            return approximate_inverse(matrix, np.column_stack([chain.grid[cells], layers]))
+
+        if chain.activities or chain.durations.all():
+            self._factors = factor(moves, np.arange(len(nodes)))
         else:
-            layers, cells = np.divmod(nodes, len(chain.grid))
-            places = np.column_stack([chain.grid[cells], layers])
-            self.precision, self._factors = 1e-8, approximate_inverse(matrix, places)
+            self._factors = Censored(moves, markov.per_step(chain.durations)[nodes] == 0, factor)
 
     def precondition(self, right: Floats, transpose: str = "N") -> Floats:
         states, extended = self.markov.states, np.zeros(len(self.markov.nodes))

@@ -51,7 +51,9 @@ class Estimate:
 
 def _measure(occupation: OccupationMeasure) -> Metrics | None:
     chain = occupation.chain
-    return None if chain.measure is None else chain.measure(occupation.rates * chain.durations)
+    if chain.measure is None:
+        return None
+    return chain.measure(occupation.rates * chain.durations, occupation.parts)
 
 
 def _carry_on(before: ArrayLike, last: ArrayLike, reach: float) -> Floats:

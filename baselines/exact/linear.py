@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from qenv.arrays import Floats
+from qenv.arrays import Array, Floats, Ints
 from qenv.errors import TooLargeError
 
 Operator = Callable[[Floats], Floats]
@@ -49,6 +49,44 @@ def eliminate(matrix: sparse.sparray) -> Any:
 def factor_triangle(matrix: sparse.sparray) -> Any:
     """Return a solver for a triangular matrix."""
     return splu(matrix.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
+
+
+class Censored:
+    """Solves I - Q by way of the smaller chain that skips the nodes in which no time passes.
+
+    No path among those returns to a node, so with N the moves among them, the inverse of I - N is
+    the short product (I + N)(I + N^2)(I + N^4)... `factor` takes the smaller Q and its nodes.
+    """
+
+    def __init__(
+        self,
+        moves: sparse.csr_array,
+        is_skipped: Array,
+        factor: Callable[[sparse.csr_array, Ints], Any],
+    ) -> None:
+        self._kept, self._skipped = np.flatnonzero(~is_skipped), np.flatnonzero(is_skipped)
+        from_kept, from_skipped = moves[self._kept], moves[self._skipped]
+        self._entering, self._landing = from_kept[:, self._skipped], from_skipped[:, self._kept]
+        self._powers, power = [], from_skipped[:, self._skipped]
+        while power.nnz:
+            self._powers.append(power)
+            self._landing, power = self._landing + power @ self._landing, power @ power
+        self._inner = factor(from_kept[:, self._kept] + self._entering @ self._landing, self._kept)
+
+    def solve(self, right: Floats, transpose: str = "N") -> Floats:
+        kept, skipped, solution = right[self._kept], right[self._skipped], np.empty(len(right))
+        if transpose == "N":
+            for power in self._powers:
+                skipped += power @ skipped
+            kept = self._inner.solve(kept + self._entering @ skipped, transpose)
+            skipped += self._landing @ kept
+        else:
+            kept = self._inner.solve(kept + self._landing.T @ skipped, transpose)
+            skipped += self._entering.T @ kept
+            for power in self._powers:
+                skipped += power.T @ skipped
+        solution[self._kept], solution[self._skipped] = kept, skipped
+        return solution
 
 
 class Patience(NamedTuple):

@@ -42,7 +42,8 @@ def _confirm(model: Model, policy: Policy, reason: str, state: tuple[int, ...]) 
     """Call a runaway unstable only if it goes on far beyond the truncation that showed it."""
     from qenv.baselines.simulation.far_states import grows_far_from
 
-    if grows_far_from(model, policy, np.array(state, float)):
+    seen = state[: len(model.observation_names(policy.observe))]
+    if grows_far_from(model, policy, np.array(seen, float)):
         return Score.unstable(model, "exact", reason)
     cost = sum(model.cost_weights[k] * state[k] for k in model.queued_classes)
     reason = (

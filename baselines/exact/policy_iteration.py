@@ -133,7 +133,9 @@ class Optimiser:
                     raise
                 sweeps = False
                 continue
-            if better is None:
+            if better is None and np.array_equal(
+                better := self.chains.playable(chain, actions), actions
+            ):
                 found = cycles.occupation()
                 found = replace(found, optimality_gap=_optimality_gap(found, values, costs))
                 return TruncatedOptimum(actions, state, values, found)
@@ -190,10 +192,12 @@ class Optimiser:
             return last.actions, last.regeneration_state
         # The outer part of the last policy is shaped by its boundary, so it moves with that.
         known, alike = last.chain.observations, chain.observations.copy()
-        for queue in chains.model.queued_classes:
-            old, new = known[:, queue].max(), alike[:, queue].max()
+        before, now = chains.extents(last.chain).T, chains.extents(chain).T.astype(np.int64)
+        for queue, was, lengths in zip(chains.model.queued_classes, before, now, strict=False):
+            old, new = was.max(), lengths.max()
             kept = min(math.ceil(_TRUSTED_SHARE * old), new)
-            alike[:, queue] = np.rint(np.interp(alike[:, queue], [0, kept, new], [0, kept, old]))
+            moved = np.rint(np.interp(lengths, [0, kept, new], [0, kept, old]))
+            alike[:, queue] += moved.astype(np.int64) - lengths
         found = StateIndex(known).find(alike)
         actions = np.where(found >= 0, last.actions[found], chains.safe_actions(chain.observations))
         return actions, same_state(last.chain, last.regeneration_state, chain)
@@ -239,8 +243,10 @@ def _optimality_gap(found: OccupationMeasure, values: Values, costs: Floats) -> 
     """
     chain, relative = found.chain, values.relative
     rounding = ROUNDING * (np.abs(relative) + chain.look_ahead(np.abs(relative)))
-    residuals = (values.of_steps(chain, costs) - relative - rounding) / chain.durations
-    time_shares = np.sum(found.rates * chain.durations, axis=0)
+    # Where some step takes no time, the residual counts once for each visit.
+    durations = np.where(chain.durations.all(axis=0), chain.durations, 1)
+    residuals = (values.of_steps(chain, costs) - relative - rounding) / durations
+    time_shares = np.sum(found.rates * durations, axis=0)
     disagreement = abs(np.vdot(found.rates, costs) - values.gain)
     return float(disagreement + time_shares @ np.abs(residuals.min(axis=0)))
 
