@@ -15,6 +15,7 @@ from qenv.baselines.exact.optimum import chains_to_optimise, known_optimum
 from qenv.baselines.exact.policy_evaluation import why_unstable
 from qenv.baselines.exact.policy_iteration import Optimiser, TruncatedOptimum
 from qenv.baselines.exact.truncation import grow
+from qenv.baselines.formulas.trade_off import competing_parts
 from qenv.baselines.scoring.result import Score, flatten
 from qenv.errors import InputError, NotApplicableError, TooLargeError
 from qenv.numerics import with_numpy_defaults
@@ -38,7 +39,7 @@ class _Point:
 
 @with_numpy_defaults
 def exact_frontier(model: Scenario, points: int = 24) -> list[Score]:
-    """Return the scores of up to `points` efficient policies, by rising first part of the cost.
+    """Return the scores of up to `points` efficient policies, by the first class's rising part.
 
     Each is optimal for some pair of cost weights, and is scored with the model's own. Mixing two
     neighbours reaches the line between them. The work is bounded, so a model with long queues gets
@@ -68,11 +69,12 @@ class _Sweep:
         chains.tolerance = min(1e3 * chains.tolerance, _TOLERANCE)
         self.chains, self.optimiser = chains, Optimiser(chains)
         self.points: list[_Point] = []
+        self._axes = competing_parts(chains.model)
 
     def ratios(self) -> Iterator[float]:
         """Spread out from the model's own weights, then split the longest chord left."""
-        first, second = self.chains.model.cost_weights
-        own = second / first if second else 1.0
+        first, second = self.chains.model.cost_weights[self._axes]
+        own = second / first if first and second else 1.0
         yield from (own * factor for factor in (1, *_SWEEP))
         tried: set[tuple[_Point, _Point]] = set()
         while chords := [pair for pair in pairwise(self.efficient()) if pair not in tried]:
@@ -96,14 +98,17 @@ class _Sweep:
         if not any(np.allclose(point.parts, p.parts, rtol=near, atol=0) for p in self.points):
             self.points.append(point)
 
+    def _weights(self, ratio: float) -> Floats:
+        return np.array([1, ratio]) @ np.eye(self.chains.model.part_count)[self._axes]
+
     def _by_theory(self, ratio: float) -> _Point | None:
         model = self.chains.model
-        known = known_optimum(model.with_cost_weights(np.array([1, ratio])))
+        known = known_optimum(model.with_cost_weights(self._weights(ratio)))
         score = known and known[0].closed_form(model)
         if not score:
             return None
         metrics = flatten(score.metrics)
-        return _Point(ratio, np.array([metrics[name] for name in model.part_names]), score)
+        return _Point(ratio, np.array([metrics[model.part_names[k]] for k in self._axes]), score)
 
     def _by_iteration(self, ratio: float) -> _Point:
         chains, optimiser = self.chains, self.optimiser
@@ -111,7 +116,7 @@ class _Sweep:
 
         def analyse(levels: Levels) -> OccupationMeasure:
             history.append(
-                optimiser.optimise(chains.build(levels), np.array([1, ratio])).occupation
+                optimiser.optimise(chains.build(levels), self._weights(ratio)).occupation
             )
             return history[-1]
 
@@ -122,4 +127,6 @@ class _Sweep:
             grow(chains, analyse, estimate)
         # The first point is owed whatever it takes.
         optimiser.budget = min(optimiser.budget, _BUDGET)
-        return _Point(ratio, history[-1].parts, estimate.score(chains.model), optimiser.last)
+        return _Point(
+            ratio, history[-1].parts[self._axes], estimate.score(chains.model), optimiser.last
+        )

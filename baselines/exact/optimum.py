@@ -1,6 +1,7 @@
 """The least cost that any policy can reach."""
 
 import math
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -130,18 +131,20 @@ def solve(model: Scenario, limit: LimitLike | None = None) -> Solution:
 def _solve(model: Model, limit: Limit | None) -> Solution:
     if model.is_overloaded:
         return _no_solution(model, model.describe_overload(), limit)
-    if limit is not None and model.action_set.is_vector:
+    if limit is not None and len(model.action_set.sizes) > 1:
         raise NotApplicableError("no optimum is known: a limit needs stations to randomise jointly")
     chains = chains_to_optimise(model)
     if reason := chains.why_none_is_stable():
         return _no_solution(model, reason, limit)
-    if known := known_optimum(model):
-        if limit is not None:
-            return _mix_by_theory(model, limit)
+    known = known_optimum(model)
+    if limit is not None:
+        if known:
+            with suppress(NotApplicableError):
+                return _mix_by_theory(model, limit)
+        return _mix_on_chain(chains, limit)
+    if known:
         values = catalog_for(model.system).known_values(model) or ChainValues(chains)
         return replace(_solution(model, *known), _values=values)
-    if limit is not None:
-        return _mix_on_chain(chains, limit)
     estimate = search(optimiser := Optimiser(chains))
     assert optimiser.last is not None
     solution = _tabulate(chains, optimiser.last.probabilities, estimate)
@@ -181,7 +184,7 @@ def _mix_on_chain(chains: Chains, limit: Limit) -> Solution:
     try:
         return _tabulate(chains, *optimise_within(chains, limit), limit)
     except Infeasible as found:
-        parts = np.full(chains.model.class_count, found.least)
+        parts = found.least * np.eye(chains.model.part_count)[limit.part]
         least = flatten(chains.model.metrics_from_parts(parts))[limit.metric]
         reason = f"no stable policy keeps {limit}; the least found is {least:.4g}"
         return _no_solution(chains.model, reason, limit)

@@ -59,7 +59,8 @@ class OptimalPolicy(Policy):
 
     def act(self, observations: Array) -> Array:
         if self.randomises:
-            return draw_actions(self.probabilities(observations), self._generator)
+            drawn = draw_actions(self.probabilities(observations), self._generator)
+            return self._chains.to_actions(drawn)
         found = self._index.find(observations)
         indexes, is_outside = self._actions[found], found < 0
         if is_outside.any():

@@ -1,7 +1,7 @@
 """Waits whose whole distribution has a closed form: a tail that is a sum of exponentials."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -9,6 +9,16 @@ from qenv.arrays import Floats
 from qenv.models.base import Model
 
 _BISECTIONS = 120
+
+
+class Waits(Protocol):
+    """The waits of one class. Only those of type `WaitDistribution` can be mixed."""
+
+    def tail(self, time: float, /) -> Floats | float:
+        """Return the share of all arrivals that have not started by then."""
+
+    def quantiles(self, shares: Floats) -> Floats:
+        """Return the least wait that each of these shares of the served jobs do not exceed."""
 
 
 class WaitDistribution(NamedTuple):
@@ -35,11 +45,14 @@ class WaitDistribution(NamedTuple):
         return high
 
 
-def mix(distributions: Sequence[WaitDistribution], flows: Floats) -> WaitDistribution:
+def mix(distributions: Sequence[Waits], flows: Floats) -> Waits:
     """Return the distribution over the jobs of several classes, which come at these rates."""
-    shares = zip(distributions, flows / flows.sum(), strict=True)
+    if len(distributions) == 1:
+        return distributions[0]
+    sums = cast(Sequence[WaitDistribution], distributions)
+    shares = zip(sums, flows / flows.sum(), strict=True)
     weights = np.concatenate([each.weights * share for each, share in shares])
-    return WaitDistribution(weights, np.concatenate([each.rates for each in distributions]))
+    return WaitDistribution(weights, np.concatenate([each.rates for each in sums]))
 
 
 def first_come_at_one_server(model: Model) -> list[WaitDistribution] | None:

@@ -1,7 +1,8 @@
 """The compiled rule behind every index policy: the assignment with the greatest sum of indices.
 
 The index of an activity is its weight times its class's level, and a level is linear in the job
-counts. Ties go to the first assignment in lexicographic order, with idling last.
+counts. Ties go to the first assignment in lexicographic order, with idling last. A class at its
+cap has no job to offer, and the index is negative at a station that is down to the class's reserve.
 
 Stations compete only within a connected component of the graph that joins each station to the
 classes it can serve. Each component is assigned by itself.
@@ -14,6 +15,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from qenv.arrays import Array, Floats, Ints
+from qenv.baselines.network.stability import Holds
 from qenv.kernel.jit import inlined, keep_out_of_line, out_of_line
 from qenv.kernel.rules import advance, as_index
 from qenv.network.model import NetworkModel
@@ -40,6 +42,8 @@ class _Problem(NamedTuple):
     """The last station before this one with the same rates, or -1."""
     job_class: Floats
     weight: Floats
+    reserve: Floats
+    cap: Floats
     constant: Floats
     first_term: Floats
     term_class: Floats
@@ -57,7 +61,12 @@ class _Problem(NamedTuple):
 
 
 def pack_problem(
-    model: NetworkModel, weights: Floats, constants: Floats, factors: Floats, may_idle: bool
+    model: NetworkModel,
+    weights: Floats,
+    constants: Floats,
+    factors: Floats,
+    may_idle: bool,
+    holds: Holds,
 ) -> Floats:
     """Return the settings for the index `weights[s, k] * (constants + factors @ counts)[k]`."""
     (stations, classes), rows = model.activities, model.service_rates
@@ -65,6 +74,8 @@ def pack_problem(
     twins = [max((t for t in range(s) if rows[t] == row), default=-1) for s, row in enumerate(rows)]
     count, of_station, of_class = _find_components(model.rate_matrix > 0)
     is_greedy = [len({rows[s] for s in np.flatnonzero(of_station == c)}) == 1 for c in range(count)]
+    if holds.reserves.any():  # Identical stations may then differ in what they can start.
+        is_greedy = list(np.bincount(of_station) == 1)
     sizes = model.class_count, model.station_count, len(classes), len(terms)
     return np.concatenate(
         [
@@ -77,6 +88,7 @@ def pack_problem(
             twins,
             classes,
             weights[stations, classes],
+            *holds,
             constants,
             np.searchsorted(owners, np.arange(model.class_count + 1)),
             terms,
@@ -111,7 +123,9 @@ def _unpack(settings: Array) -> _Problem:
     earlier_twin = advance(servers, stations)
     job_class = advance(earlier_twin, stations)
     weight = advance(job_class, activities)
-    constant = advance(weight, activities)
+    reserve = advance(weight, activities)
+    cap = advance(reserve, classes)
+    constant = advance(cap, classes)
     first_term = advance(constant, classes)
     term_class = advance(first_term, classes + 1)
     term_factor = advance(term_class, terms)
@@ -127,8 +141,9 @@ def _unpack(settings: Array) -> _Problem:
     # fmt: off
     return _Problem(
         classes, stations, components, first_station, station_at, first_class, class_at, is_greedy,
-        first_activity, servers, earlier_twin, job_class, weight, constant, first_term, term_class,
-        term_factor, indices, level, waiting, room, relief, mover, move_to, free, chosen,
+        first_activity, servers, earlier_twin, job_class, weight, reserve, cap, constant,
+        first_term, term_class, term_factor, indices, level, waiting, room, relief, mover, move_to,
+        free, chosen,
     )
     # fmt: on
 
@@ -155,7 +170,7 @@ def _read_state(problem: _Problem, counts: Array, is_preemptive: bool) -> None:
             part = problem.term_factor[term] * counts[as_index(problem.term_class[term])]
             level, size = level + part, size + abs(part)
         problem.level[k] = level if abs(level) > _TIE * size else 0.0
-        problem.waiting[k] = problem.room[k] = counts[k]
+        problem.waiting[k] = problem.room[k] = min(counts[k], problem.cap[k])
     for station in range(problem.stations):
         problem.free[station] = problem.servers[station]
         if not is_preemptive:
@@ -185,7 +200,9 @@ def _assign_in_turn(problem: _Problem, component: int, may_idle: bool) -> bool:
         chosen, bar = _IDLE, -1e-300 if may_idle else -math.inf
         for activity in _activities(problem, station):
             k = as_index(problem.job_class[activity])
-            index = problem.indices[activity] = problem.weight[activity] * problem.level[k]
+            index = problem.weight[activity] * problem.level[k]
+            is_kept_back = 0 < problem.free[station] <= problem.reserve[k]
+            index = problem.indices[activity] = -index if is_kept_back else index
             is_better = (problem.room[k] > 0) & (index > bar)
             is_optimal &= is_greedy | (problem.room[k] > 0) | (problem.waiting[k] <= 0)
             chosen = int(np.int64(activity)) if is_better else chosen

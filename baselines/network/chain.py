@@ -37,6 +37,8 @@ MAX_STATES, MAX_STEPS, MAX_ACTIONS = 1_000_000, 4_000_000, 512
 _MOST_NEEDED_BY_A_PAIR, _MOST_NEEDED = 500_000, 150_000
 """Without pre-emption: the states that a good policy may seem to need, in a pool of up to two
 classes and otherwise. A chain that starts larger would be slow, and often refused late."""
+_MOST_SERVERS = 500
+"""The search for states takes two rounds for each."""
 _FIRST_DECAYS, _NEEDED_DECAYS = 3, 8
 """How many times a queue's tail falls by e within the first and the last truncation."""
 _PROBE_STATES, _FEW_STATES = 160_000, 20_000
@@ -68,7 +70,8 @@ class NetworkChains(Chains):
         if not model.is_overloaded:
             is_pair = model.station_count == 1 and model.class_count <= 2
             needed = _MOST_NEEDED_BY_A_PAIR if is_pair else _MOST_NEEDED
-            self._require_within(self.least_levels, MAX_STATES if model.preemptive else needed)
+            if model.rate_matrix.size > 1:  # One queue's optimum may need no chain.
+                self._require_within(self.least_levels, MAX_STATES if model.preemptive else needed)
             self.probe_levels = self._probe_levels() if model.lossless_classes else ()
 
     @cached_property
@@ -96,6 +99,8 @@ class NetworkChains(Chains):
         return min(MAX_STATES, MAX_STEPS // actions)
 
     def require_room(self, levels: Levels) -> None:
+        if sum(self.model.servers) > _MOST_SERVERS:
+            raise TooLargeError(f"a chain has at most {_MOST_SERVERS:,} servers")
         self._require_within(levels, MAX_STATES)
 
     def _require_within(self, levels: Levels, most: int) -> None:
@@ -104,7 +109,9 @@ class NetworkChains(Chains):
 
     def _count_states(self, levels: Levels, most: int) -> int:
         # A policy's chain has only the states that it reaches, and most policies seldom idle.
-        return count_states(self.model, (*levels[:-2], 0, levels[-1]) if self._policy else levels, most)
+        return count_states(
+            self.model, (*levels[:-2], 0, levels[-1]) if self._policy else levels, most
+        )
 
     def action_probabilities(self, chain: Chain, policy: Policy) -> Floats:
         if self._has_one_action:
@@ -131,7 +138,9 @@ class NetworkChains(Chains):
         weighted = waiting * np.maximum(costs, 1e-3 * costs.max() or 1)
         pressures = weighted - weighted @ self.model.routing_matrix.T
         gains = pressures @ transitions.by_class.T * transitions.rates
-        taken = (transitions.taken(transitions.claim(a, waiting, free)) for a in self._joint_actions)
+        taken = (
+            transitions.taken(transitions.claim(a, waiting, free)) for a in self._joint_actions
+        )
         return np.argmax([np.einsum("sa,sa->s", each, gains) for each in taken], axis=0)
 
     def playable(self, chain: Chain, actions: Ints) -> Ints:

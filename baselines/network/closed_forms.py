@@ -1,18 +1,21 @@
 """Networks whose mean queues have a formula: product forms, and one pool under priorities."""
 
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from pydantic import Field
 
 from qenv.arrays import Floats, Ints
-from qenv.baselines.formulas.arguments import checked, load_system, require_poisson_arrivals
-from qenv.baselines.formulas.wait_distribution import WaitDistribution, first_come_at_one_server
+from qenv.baselines.formulas.arguments import load_system, require_poisson_arrivals
+from qenv.baselines.formulas.wait_distribution import (
+    WaitDistribution,
+    Waits,
+    first_come_at_one_server,
+)
+from qenv.baselines.network.erlang import ErlangA, erlang_c
 from qenv.errors import InputError, NotApplicableError
 from qenv.models.base import Averages
-from qenv.models.validation import Count, NonNegative
-from qenv.network.model import MAX_SERVERS, NetworkModel
+from qenv.network.model import NetworkModel
 from qenv.numerics import with_numpy_defaults
 from qenv.scenarios import Scenario
 
@@ -32,35 +35,6 @@ def find_pools(model: NetworkModel) -> Pools | None:
         return None
     servers = np.bincount(of_station.ravel(), model.servers).astype(np.int64)
     return Pools(of_station.ravel(), (rows > 0).argmax(axis=0), servers)
-
-
-@checked
-def erlang_c(
-    servers: Annotated[Count, Field(ge=1, le=MAX_SERVERS)], offered_load: NonNegative
-) -> float:
-    """Return the probability that a job must wait in an M/M/c queue; 1 if it is overloaded.
-
-    Args:
-        servers: c, the size of the pool.
-        offered_load: The arrival rate over one server's service rate.
-
-    Examples:
-        >>> round(erlang_c(2, 1.5), 4)
-        0.6429
-    """
-    if offered_load >= servers:
-        return 1.0
-    blocking = _erlang_b(servers, offered_load)[-1]
-    return float(blocking / (1 - offered_load / servers * (1 - blocking)))
-
-
-def _erlang_b(servers: int, offered_load: float) -> Floats:
-    """Return the loss probability with 0, 1, ... `servers` servers and no waiting room."""
-    blocking = np.ones(servers + 1)
-    for count in range(1, servers + 1):
-        lost = offered_load * blocking[count - 1]
-        blocking[count] = lost / (count + lost)
-    return blocking
 
 
 def _mmc_jobs(servers: int, offered_load: float) -> float:
@@ -136,6 +110,12 @@ def priority_waits(scenario: Scenario, order: Sequence[int]) -> Floats:
 
 def averages(model: NetworkModel, ranks: Floats | None, is_first_come: bool) -> Averages:
     """Return the long-run figures of a rule that never idles, or raise `NotApplicableError`."""
+    if model.leaving_classes:
+        found = (queue := _erlang_a(model)).averages()
+        if model.station_count == 1:
+            return found
+        # With pre-emption, n jobs keep the first n servers busy.
+        return found._replace(utilisations=1 - np.cumsum(queue.law)[: model.station_count])
     _, pools = _load_pools(model, "each closed form")
     has_no_choice = len(pools.servers) == model.class_count
     is_one_queue = len(pools.servers) == 1 and not model.routing_matrix.any()
@@ -159,14 +139,17 @@ def averages(model: NetworkModel, ranks: Floats | None, is_first_come: bool) -> 
     return found._replace(utilisations=_repeated_utilisations(model, pools))
 
 
-def wait_distributions(model: NetworkModel, is_first_come: bool) -> list[WaitDistribution] | None:
+def wait_distributions(model: NetworkModel, is_first_come: bool) -> Sequence[Waits] | None:
     """Return each class's wait at a visit under a rule that never idles, if a formula gives it.
 
     In a product form, a job that joins a pool finds it as a job finds an M/M/c queue.
     """
     pools = find_pools(model)
     if model.leaving_classes:
-        return None
+        try:
+            return [_erlang_a(model)]
+        except NotApplicableError:
+            return None
     if pools is None or not (is_first_come or len(pools.servers) == model.class_count):
         return None
     if model.pool_size == 1:
@@ -180,6 +163,14 @@ def wait_distributions(model: NetworkModel, is_first_come: bool) -> list[WaitDis
         spare_rate = (servers - offered) / model.mean_sizes[own[:1]]
         by_pool.append(WaitDistribution(np.array([erlang_c(servers, offered)]), spare_rate))
     return [by_pool[pool] for pool in pools.of_class]
+
+
+def _erlang_a(model: NetworkModel) -> ErlangA:
+    require_poisson_arrivals(model, "Erlang A")
+    is_one_pool = model.station_count == 1 or model.preemptive
+    if model.class_count > 1 or model.pool_size is None or not is_one_pool:
+        raise NotApplicableError("where jobs are lost, only one class at one pool has a formula")
+    return ErlangA(model.classes[0], model.pool_size)
 
 
 def _repeated_utilisations(model: NetworkModel, pools: Pools) -> Floats:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from qenv.arrays import Floats, Observe
-from qenv.baselines.formulas.wait_distribution import WaitDistribution
+from qenv.baselines.formulas.wait_distribution import Waits
 from qenv.baselines.network import closed_forms, stability
+from qenv.baselines.network.stability import Holds
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.compiled import Rule, RulePolicy
 from qenv.baselines.scoring.result import Method, Score
@@ -21,6 +22,7 @@ class NetworkRule(RulePolicy):
     """A compiled rule for one network, with what theory says of it.
 
     `ranks` orders each station's classes, highest first, if the rule is one of static priority.
+    `holds` are the servers that it keeps from each class.
     """
 
     ignores_phase = True
@@ -35,10 +37,11 @@ class NetworkRule(RulePolicy):
         observe: Observe = "counts",
         may_idle: bool = False,
         ranks: Floats | None = None,
+        holds: Holds | None = None,
     ) -> None:
         super().__init__(model, rule, settings.tolist())
         self.name, self.observe, self.may_idle, self.ranks = name, observe, may_idle, ranks
-        self._structure = _structure(model)
+        self._structure, self._holds = _structure(model), holds
 
     def equip(self, model: Model) -> Model:
         """Return `model`, if its stations and observations are those that the rule was made for."""
@@ -50,11 +53,13 @@ class NetworkRule(RulePolicy):
 
     def is_stable(self, model: Any) -> bool | None:
         self.equip(model)
-        if model.leaving_classes and not model.is_overloaded:
-            return None if model.lossless_classes else True
-        if model.is_overloaded or stability.has_overloaded_virtual_station(model, self.ranks):
+        if not model.lossless_classes:
+            return True
+        if model.is_overloaded or (self._holds and stability.starves_a_class(model, self._holds)):
             return False
-        return True if not self.may_idle and stability.is_feed_forward(model) else None
+        if not self._holds and stability.has_overloaded_virtual_station(model, self.ranks):
+            return False
+        return True if not self.may_idle and stability.conserves_work(model) else None
 
     def theory(self, model: Model) -> Score:
         if model.is_overloaded:
@@ -67,7 +72,7 @@ class NetworkRule(RulePolicy):
         except NotApplicableError:
             return None
 
-    def wait_distributions(self, model: Any) -> Sequence[WaitDistribution] | None:
+    def wait_distributions(self, model: Any) -> Sequence[Waits] | None:
         is_first_come = self.name == "fcfs"
         return None if self.may_idle else closed_forms.wait_distributions(model, is_first_come)
 
@@ -76,7 +81,8 @@ class NetworkRule(RulePolicy):
         if self.may_idle:
             raise NotApplicableError(f"no formula is known for {self.name}, which may idle")
         averages = closed_forms.averages(model, self.ranks, is_first_come=self.name == "fcfs")
-        cost = float(model.cost_weights @ averages.jobs)
+        losses = averages.loss_rates[list(model.leaving_classes)]
+        cost = float(model.cost_weights @ np.append(averages.jobs, losses))
         return Score(method, True, cost, model.metrics(averages), **accuracy)
 
 
@@ -97,10 +103,12 @@ def _index_rule(
     *,
     may_idle: bool = True,
     parameters: Mapping[str, Any] | None = None,
+    holds: Holds | None = None,
 ) -> Policy:
     """Return the rule of index `weights[s, k] * level k`: constants, or a matrix times counts."""
     from qenv.baselines.network.assignment import assign, pack_problem
 
+    holds = holds if holds and holds.binds(model) else None
     classes, is_static = model.class_count, levels.ndim == 1
     constants = levels if is_static else np.zeros(classes)
     factors = np.zeros((classes, classes)) if is_static else levels
@@ -108,8 +116,9 @@ def _index_rule(
         model,
         name,
         assign,
-        pack_problem(model, weights, constants, factors, may_idle),
-        may_idle=may_idle and bool((factors < 0).any()),
+        pack_problem(model, weights, constants, factors, may_idle, holds or Holds.of(model)),
+        may_idle=bool(holds or (may_idle and ((factors < 0).any() or (weights < 0).any()))),
+        holds=holds,
         ranks=weights * levels if is_static else None,
     )
     policy.parameters = parameters or {}
@@ -126,6 +135,31 @@ def priority(model: NetworkModel, order: list[Count]) -> Policy:
     return _by_order(model, "priority", order, parameters={"order": list(order)})
 
 
+def reserve(model: NetworkModel, order: list[Count], reserves: list[Count]) -> Policy:
+    """As priority, but class k starts only if its station keeps `reserves[k]` servers free."""
+    if model.preemptive and any(reserves):
+        raise InputError("reserves: with pre-emption no server need be kept free, so give only 0")
+    parameters = {"order": list(order), "reserves": _by_class(model, "reserves", reserves)}
+    return _by_order(
+        model, "reserve", order, parameters=parameters, holds=Holds.of(model, reserves)
+    )
+
+
+def capped(model: NetworkModel, order: list[Count], caps: list[Count]) -> Policy:
+    """As priority, with at most `caps[k]` jobs of class k in service."""
+    parameters = {"order": list(order), "caps": _by_class(model, "caps", caps)}
+    holds = Holds.of(model, caps=caps)
+    return _by_order(model, "capped", order, parameters=parameters, holds=holds)
+
+
+def _by_class(model: NetworkModel, name: str, counts: Sequence[int]) -> list[int]:
+    if len(counts) != model.class_count:
+        raise InputError(
+            f"{name}: needs {model.class_count} entries, one for each class, got {len(counts)}"
+        )
+    return list(counts)
+
+
 def lbfs(model: NetworkModel) -> Policy:
     """Last buffer first served: priority to the highest class."""
     return _by_order(model, "lbfs", range(model.class_count)[::-1])
@@ -134,6 +168,24 @@ def lbfs(model: NetworkModel) -> Policy:
 def c_mu(model: NetworkModel) -> Policy:
     """Assign the servers so that holding cost times service rate sums to the most."""
     return _index_rule(model, "c-mu", model.rate_matrix, model.class_costs)
+
+
+def c_mu_theta(model: NetworkModel) -> Policy:
+    """Serve first what saves most where jobs are lost, and never what saves less than nothing."""
+    return _index_rule(model, "c-mu-theta", savings(model), np.ones(model.class_count))
+
+
+def savings(model: NetworkModel) -> Floats:
+    """Return what a unit of each station's time saves on each class, in an overloaded network.
+
+    A job that is served is not lost, and does not wait until it is, but costs while in service.
+    There is no bound to what a lossless class saves, so those come first, in the order of c-mu.
+    """
+    costs, rates, patience = model.class_costs, model.rate_matrix, np.array(model.patience_rates)
+    waits = np.divide(model.room_sizes > 0, patience, out=np.zeros(len(costs)), where=patience > 0)
+    leaves = np.isin(np.arange(len(costs)), model.leaving_classes)
+    finite = ((costs * waits + model.loss_costs) * rates - costs) * (rates > 0) * leaves
+    return np.where(leaves, finite, 2 * np.abs(finite).max() + costs * rates)
 
 
 def max_weight(model: NetworkModel) -> Policy:

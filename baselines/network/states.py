@@ -49,7 +49,11 @@ def with_cheap_rooms(model: NetworkModel, levels: Levels) -> Levels:
     *lengths, depth, total = levels
     busy_cost = model.class_costs @ (model.throughputs * model.mean_sizes + lengths)
     for k, room in enumerate(model.room_sizes):
-        if room < math.inf and not model.patience_rates[k] and model.class_costs[k] * room <= busy_cost:
+        if (
+            room < math.inf
+            and not model.patience_rates[k]
+            and model.class_costs[k] * room <= busy_cost
+        ):
             lengths[k], total = int(room) + 2, total + int(room)
     return (*lengths, depth, total)
 

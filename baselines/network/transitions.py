@@ -123,7 +123,10 @@ class Transitions:
 
     def event_rates(self, states: Array, serving: Array) -> Floats:
         """Return each event's rate, one to a row, while `serving` jobs are on each activity."""
-        waiting, finishing = states[:, : self.classes] - serving @ self.by_class, serving * self.rates
+        waiting, finishing = (
+            states[:, : self.classes] - serving @ self.by_class,
+            serving * self.rates,
+        )
         if self.model.preemptive:
             finishing = finishing @ self.by_class
         rates = np.empty((len(self.events), len(states)))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qenv.arrays import Actions, Array, Floats, Observe
-from qenv.baselines.formulas.wait_distribution import WaitDistribution
+from qenv.baselines.formulas.wait_distribution import Waits
 from qenv.baselines.scoring.result import Score
 from qenv.errors import NotApplicableError
 from qenv.models.base import Model
@@ -90,7 +90,7 @@ class Policy(ABC):
         """
         return None
 
-    def wait_distributions(self, model: Model) -> Sequence[WaitDistribution] | None:
+    def wait_distributions(self, model: Model) -> Sequence[Waits] | None:
         """Return each class's distribution of waits under this stable policy; None to simulate."""
         return None
 

@@ -20,7 +20,7 @@ class Limit:
     metric: str
     value: float
     part: int
-    """The class whose part of the cost the metric follows."""
+    """The part of the cost that the metric follows."""
     part_bound: float
     """The value of that part at which the metric equals `value`."""
 
@@ -53,13 +53,26 @@ def parse_limit(model: Model, written: LimitLike) -> Limit:
         raise InputError(f"limit: {describe_unknown('metric', metric, origin)}")
     units = np.eye(model.part_count)
     slopes = [flatten(model.metrics_from_parts(unit))[metric] - origin[metric] for unit in units]
-    part = int(np.argmax(slopes))
+    part = int(np.argmax(np.nan_to_num(slopes)))
     if not slopes[part] > 0:
         raise InputError(f"limit: {metric} does not follow from any one class's jobs")
+    if not _is_straight(model, metric, origin[metric], slopes[part] * units[part]):
+        raise InputError(
+            f"limit: where jobs are lost, {metric} depends on several parts of the cost; limit one"
+            f" of {', '.join(model.part_names)}"
+        )
     limit = Limit(metric, value, part, (value - origin[metric]) / slopes[part])
     if not limit.objective_weights(model).any():
         raise InputError(f"limit: with {metric} limited, no other cost is left to minimise")
     return limit
+
+
+def _is_straight(model: Model, metric: str, origin: float, slopes: Floats) -> bool:
+    """Try the line with some jobs lost, since that thins the flow by which a metric divides."""
+    flows = model.throughputs
+    parts = np.array([flows[k] / 100 if kind == "losses" else 1 for kind, k, _ in model.cost_parts])
+    found = flatten(model.metrics_from_parts(parts))[metric]
+    return bool(np.isclose(found - origin, slopes @ parts, rtol=1e-9, atol=1e-12 * abs(origin)))
 
 
 def _number_class(model: Model, metric: str) -> str:

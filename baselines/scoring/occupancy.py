@@ -1,5 +1,6 @@
 """Where a policy spends its time and what it does there: from the chain, or else from a run."""
 
+import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any, cast
@@ -21,6 +22,8 @@ from qenv.systems import find_system
 from qenv.traces.trace import Trace
 
 _ROWS, _STEPS, _WARM_UP_STEPS = 64, 5000, 1000
+_MOST_SETTINGS = 500
+"""Of the counts that follow the jobs: 21 servers that two classes share."""
 _REPLAY_STEPS, _REPLAY_QUESTIONS = 5_000_000, 50_000
 
 
@@ -53,8 +56,10 @@ def find_occupancy(model: Model, policy: Policy, seed: int = 0) -> Occupancy:
 
 
 def has_small_chain(model: Model) -> bool:
-    """Return whether a chain is quick enough for a picture. With three queues it takes seconds."""
-    return len(model.queued_classes) <= 2
+    """Return whether a chain is quick enough for a picture. Three queues take seconds, and so
+    does a large pool."""
+    settings = math.prod(limit + 1 for limit in model.count_limits[model.class_count :])
+    return len(model.queued_classes) <= 2 and settings <= _MOST_SETTINGS
 
 
 def reads_only_counts(model: Model, policy: Policy) -> bool:

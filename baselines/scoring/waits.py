@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from qenv.arrays import Array, Floats
-from qenv.baselines.formulas.wait_distribution import WaitDistribution, mix
+from qenv.baselines.formulas.wait_distribution import Waits, mix
 from qenv.errors import InputError
 from qenv.models.base import Metrics, Model
 
@@ -53,7 +53,7 @@ class WaitQuery:
         rows = model.class_count + 1
         return np.full(rows, np.nan), np.full((rows, len(self.percentiles)), np.nan)
 
-    def from_distributions(self, model: Model, by_class: Sequence[WaitDistribution]) -> Metrics:
+    def from_distributions(self, model: Model, by_class: Sequence[Waits]) -> Metrics:
         """Return the metrics of waits that have a closed form."""
         (levels, quantiles), flows = self.blank_figures(model), model.throughputs
         distributions = [*by_class, mix(by_class, flows)]

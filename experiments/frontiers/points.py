@@ -7,7 +7,7 @@ import numpy as np
 
 from qenv.agents.training import Progress
 from qenv.baselines.exact.frontier import exact_frontier
-from qenv.baselines.formulas.trade_off import Family, TradeOff
+from qenv.baselines.formulas.trade_off import Family, TradeOff, competing_metrics
 from qenv.baselines.policies.adapters import Features, PolicyLike
 from qenv.baselines.policies.catalog import catalog_for
 from qenv.baselines.scoring.methods import MIN_JOBS
@@ -124,7 +124,7 @@ def _find_trade_off(model: Model, notes: list[str]) -> TradeOff:
     except NotApplicableError as error:
         notes.append(f"Theory's curves are left out: {error}.")
         rules = Family("simple rules", tuple(catalog.threshold_family(model)))
-        return TradeOff(model.part_names, (), (rules,))
+        return TradeOff(competing_metrics(model), (), (rules,))
     if not trade_off.curves:
         notes.append(f"Theory's curves are left out: {_why_no_curves(model, trade_off)}.")
     return trade_off
@@ -164,7 +164,8 @@ def _exact_frontier(model: Model, optimum: float | None, notes: list[str]) -> li
 
 def _learn(model: Model, learners: list[Entry], scoring: Scoring, runner: Runner) -> list[Series]:
     """Train at each weighting. A row's cost and gap are for the weights that it was trained on."""
-    factors = np.vstack([np.ones(model.class_count), _EMPHASIS ** np.eye(model.class_count)])
+    owners = np.array([part.job_class for part in model.cost_parts])
+    factors = _EMPHASIS ** (owners == np.arange(-1, model.class_count)[:, np.newaxis])
     weightings = np.unique(factors * model.cost_weights, axis=0)
     cases = [Case(model.with_cost_weights(each), f"costs {each}") for each in weightings]
     runs = [(case, entry, scoring.seed, scoring) for entry in learners for case in cases]
