@@ -84,7 +84,7 @@ class NetworkChains(Chains):
         choices = self._transitions.choices
         shapes = [(len(choices[group[0]]), len(group)) for group in groups.values()]
         if math.prod(math.comb(size + count - 1, count) for size, count in shapes) > MAX_ACTIONS:
-            raise TooLargeError(f"the stations have more than {MAX_ACTIONS} joint actions")
+            raise TooLargeError(f"the chain would have more than {MAX_ACTIONS} joint actions")
         each = (combinations_with_replacement(range(size), count) for size, count in shapes)
         actions = np.array([np.concatenate(entries) for entries in product(*each)])
         return actions[:, np.argsort(np.concatenate(list(groups.values())))]

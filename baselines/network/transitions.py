@@ -145,11 +145,12 @@ class Transitions:
         if event.finisher != NOWHERE and not self.model.preemptive:
             after[:, self.classes + event.finisher] -= 1
         if event.joins != NOWHERE:
+            after[:, event.joins] += 1
             if np.isfinite(room := self._rooms[event.joins]):
-                waiting, free = self.waiting_and_free(after)
-                finds_server = free[:, self._can_serve[:, event.joins]].any(axis=1)
-                is_turned_away = (waiting[:, event.joins] >= room) & ~finds_server
-            after[:, event.joins] += 1 if is_turned_away is None else ~is_turned_away
+                # If the event brings any decision, the policy sees the job before it is lost.
+                is_overfull = self.waiting_and_free(after)[0][:, event.joins] > room
+                is_turned_away = is_overfull & ~self.could_start(after).any(axis=1)
+                after[:, event.joins] -= is_turned_away
         return after, is_turned_away
 
     def idling_depth(self, states: Array) -> Ints:

@@ -64,4 +64,4 @@ def test_reference_case(package, case):
 
 
 def test_no_case_is_missing():
-    assert len(CASES) == 69 + 70 + 64 + 17
+    assert len(CASES) == 69 + 70 + 64 + 17 + 12

@@ -30,14 +30,13 @@ def test_a_report_draws_the_network_and_sets_published_costs_beside_ours(tmp_pat
 
 
 def test_without_an_optimum_the_best_rule_and_the_lower_bound_are_shown():
-    model = NetworkModel(
-        **POOLS | {"service_shapes": ["exponential"] * 3, "arrival_rates": [0.6, 0, 0.3]}
-    )
+    large = {"arrival_rates": [6, 0, 3], "servers": [30, 20]}
+    model = NetworkModel(**POOLS | large | {"service_shapes": ["exponential"] * 3})
     comparison = compare(model, agent=None, jobs=50_000)
     bound, best = comparison.to_dict()["lower_bound"], comparison.rows[-1]
     assert best["policy"] == "best-rule"
     assert 0 < bound < best["cost"]
-    assert f"No policy costs less than {bound:.4f}" in repr(comparison)
+    assert f"No policy costs less than {bound:.3f}" in repr(comparison)
 
 
 def test_a_suite_cites_the_best_published_learner():
