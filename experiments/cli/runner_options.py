@@ -55,8 +55,10 @@ def conclude(result: "SweepResult | SuiteResult", rows: Sequence[dict[str, Any]]
 
 
 def exit_if_failed(rows: Sequence[dict[str, Any]], has_failed: bool = False) -> None:
-    """Exit with 1 if a run failed or a result is faulty."""
+    """Exit with 1 if a run failed, after its traceback, or if a result is faulty."""
     from qenv.experiments.pipeline.rows import FAILED, FAULTY
 
+    for row in [row for row in rows if row.get("traceback")][:1]:
+        note(f"The first failure, of {row['policy']}:\n{row['traceback']}")
     if has_failed or any(row.get("status") in (FAILED, FAULTY) for row in rows):
         raise typer.Exit(TASKS_FAILED)

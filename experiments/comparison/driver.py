@@ -22,8 +22,8 @@ from qenv.experiments.comparison.regrets import add_regrets
 from qenv.experiments.comparison.result import Comparison, policy_stem
 from qenv.experiments.parallel.runner import Runner
 from qenv.experiments.parallel.tasks import Outcome
-from qenv.experiments.pipeline.entries import (
-    AgentLike,
+from qenv.experiments.pipeline.entries import AgentLike
+from qenv.experiments.pipeline.resolving import (
     as_list,
     check_sizes,
     read_training,
@@ -32,13 +32,8 @@ from qenv.experiments.pipeline.entries import (
     takes_inputs,
 )
 from qenv.experiments.pipeline.rows import Row, finish_rows, policy_files, theory_fields
-from qenv.experiments.pipeline.runs import (
-    UNSAID_JOBS,
-    Case,
-    Scoring,
-    describe_optimum,
-    train_entries,
-)
+from qenv.experiments.pipeline.runs import Case, describe_optimum, train_entries
+from qenv.experiments.pipeline.scoring import UNSAID_JOBS, Scoring
 from qenv.experiments.pipeline.summaries import paired_interval
 from qenv.experiments.results.provenance import command_to_repeat, versions
 from qenv.experiments.results.published import reference_fields

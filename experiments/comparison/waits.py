@@ -12,7 +12,7 @@ from qenv.experiments.comparison import wording
 from qenv.experiments.comparison.entries import Entrant
 from qenv.experiments.comparison.wording import Results
 from qenv.experiments.pipeline.rows import Row
-from qenv.experiments.pipeline.runs import Scoring
+from qenv.experiments.pipeline.scoring import Scoring
 from qenv.experiments.report.blocks import Block, Gallery, Picture, Table
 from qenv.experiments.report.formats import MISSING, format_estimate, format_share
 from qenv.models.base import Model

@@ -16,9 +16,11 @@ from qenv.experiments.frontiers.result import Frontier
 from qenv.experiments.frontiers.series import Series
 from qenv.experiments.parallel.runner import Runner
 from qenv.experiments.parallel.tasks import Outcome
-from qenv.experiments.pipeline.entries import AgentLike, Entry, check_sizes, resolve_entries
+from qenv.experiments.pipeline.entries import AgentLike, Entry
+from qenv.experiments.pipeline.resolving import check_sizes, resolve_entries
 from qenv.experiments.pipeline.rows import finish_rows
-from qenv.experiments.pipeline.runs import Case, Scoring, find_optimum, train_entries
+from qenv.experiments.pipeline.runs import Case, find_optimum, train_entries
+from qenv.experiments.pipeline.scoring import Scoring
 from qenv.models.base import Model
 from qenv.models.validation import check_whole
 from qenv.numerics import with_numpy_defaults

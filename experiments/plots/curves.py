@@ -39,7 +39,7 @@ def draw_curves(
     styles = zip(curves.items(), cycle(charts.COLOURS), cycle(charts.MARKERS), strict=False)
     for (label, (steps, heights, band)), colour, marker in styles:
         steps, is_finite = np.asarray(steps), np.isfinite(heights)
-        look: dict[str, Any] = {"color": colour, "clip_on": False, "zorder": 3}
+        look: dict[str, Any] = {"color": colour, "clip_on": False, "in_layout": False}
         shown, label = np.where(is_finite, heights, np.nan), " " + charts.short_label(label, 26)
         axes.plot(
             steps,

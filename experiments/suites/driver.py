@@ -14,9 +14,8 @@ from qenv.errors import InputError, QenvError
 from qenv.experiments.cli.terminal import Progress
 from qenv.experiments.parallel.runner import Runner
 from qenv.experiments.parallel.tasks import digest
-from qenv.experiments.pipeline.entries import (
-    AgentLike,
-    Entry,
+from qenv.experiments.pipeline.entries import AgentLike, Entry
+from qenv.experiments.pipeline.resolving import (
     as_list,
     check_sizes,
     refuse_repeats,
@@ -24,7 +23,8 @@ from qenv.experiments.pipeline.entries import (
 )
 from qenv.experiments.pipeline.resumable import ResumableFolder, Run, carry_out
 from qenv.experiments.pipeline.rows import MISFIT, Row
-from qenv.experiments.pipeline.runs import UNSAID_JOBS, Case, Scoring
+from qenv.experiments.pipeline.runs import Case
+from qenv.experiments.pipeline.scoring import UNSAID_JOBS, Scoring
 from qenv.experiments.results.folders import RUNS, file_stem
 from qenv.experiments.results.published import reference_fields
 from qenv.experiments.suites.result import SuiteResult

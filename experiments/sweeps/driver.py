@@ -17,7 +17,7 @@ from qenv.experiments.pipeline.resumable import (
     carry_out,
 )
 from qenv.experiments.pipeline.rows import Row, flat_rows, to_frame
-from qenv.experiments.pipeline.runs import Scoring
+from qenv.experiments.pipeline.scoring import Scoring
 from qenv.experiments.pipeline.summaries import curve_rows
 from qenv.experiments.report.documents import to_csv, to_json
 from qenv.experiments.results.folders import REPORT, RESULTS, Content, table_files

@@ -14,15 +14,8 @@ from qenv.agents.training import MAX_SEED
 from qenv.baselines.scoring.methods import DEFAULT_JOBS, METHODS, MIN_JOBS
 from qenv.baselines.scoring.online import DEFAULT_JOBS as ONLINE_JOBS
 from qenv.errors import InputError, QenvError, TooLargeError, describe_unknown
-from qenv.experiments.pipeline.entries import (
-    Entry,
-    Steps,
-    Training,
-    check_sizes,
-    name_of,
-    refuse_repeats,
-    resolve_entries,
-)
+from qenv.experiments.pipeline.entries import Entry, Steps, Training, name_of
+from qenv.experiments.pipeline.resolving import check_sizes, refuse_repeats, resolve_entries
 from qenv.experiments.pipeline.runs import Case
 from qenv.experiments.sweeps.grid import (
     Axis,

@@ -9,7 +9,8 @@ from qenv.agents import train
 from qenv.errors import InputError
 from qenv.experiments import sweep
 from qenv.experiments.pipeline.entries import Entry, Training
-from qenv.experiments.pipeline.runs import Case, Scoring
+from qenv.experiments.pipeline.runs import Case
+from qenv.experiments.pipeline.scoring import Scoring
 from qenv.experiments.report import format_gap
 from qenv.experiments.sweeps.charts import MAX_PANELS, draw_charts
 from qenv.experiments.sweeps.study import load_study

@@ -45,8 +45,8 @@ def command(
     from qenv.experiments.comparison import wording
     from qenv.experiments.comparison.driver import agents_to_train, compare
     from qenv.experiments.comparison.result import policy_stem
-    from qenv.experiments.pipeline.entries import resolve_entries, takes_inputs
-    from qenv.experiments.pipeline.runs import UNSAID_JOBS
+    from qenv.experiments.pipeline.resolving import resolve_entries, takes_inputs
+    from qenv.experiments.pipeline.scoring import UNSAID_JOBS
     from qenv.experiments.results.folders import FILES, REPORT, OutputFolder
     from qenv.scenarios import load_scenario
 

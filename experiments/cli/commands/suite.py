@@ -50,7 +50,7 @@ def command(
     Writes JSON, tables, the trained policies and a report. The same command again runs only what
     is missing or has failed. Exits with 1 if a task failed.
     """
-    from qenv.experiments.pipeline.runs import UNSAID_JOBS
+    from qenv.experiments.pipeline.scoring import UNSAID_JOBS
     from qenv.experiments.suites.driver import suite
 
     with runner_options.resumable_progress("Running the suite") as progress:

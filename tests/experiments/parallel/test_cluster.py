@@ -1,5 +1,6 @@
 import socket
 import sys
+import time
 
 import pytest
 
@@ -65,6 +66,23 @@ def test_the_table_is_the_same_on_one_worker_on_two_and_on_dask(client, qenv_cli
     assert len({row["cost"] for row in result["rows"] if "restless" in row["policy"]}) == 2
     assert len({(tmp_path / name / "results.csv").read_bytes() for name in places}) == 1
     assert sweep("study.toml", "one", client=client).counts["reused"] == 7
+
+
+def test_learners_run_on_dask_and_one_that_hangs_is_stopped(client):
+    def learner(make_env, steps, seed):
+        (env := make_env()).reset()
+        for _ in range(steps):
+            env.step(0)
+        return "best-static"
+
+    def hangs(make_env, steps, seed):
+        time.sleep(PATIENCE_SECONDS)
+
+    study = {"scenarios": "eager-calls", "budget": 7}
+    (row,) = sweep(study | {"agents": learner}, client=client).rows
+    assert (row["status"], row["total_steps"]) == ("stable", 7)
+    (row,) = sweep(study | {"agents": hangs}, client=client, timeout=1).rows
+    assert (row["status"], row["reason"]) == ("failed", "timed out after 1 s")
 
 
 def test_replications_are_the_same_on_dask(client):
