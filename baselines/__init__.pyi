@@ -9,6 +9,8 @@ from .exact.optimum import solve as solve
 from .exact.regret import Regret as Regret
 from .exact.regret import regret_by_state as regret_by_state
 from .exact.regret import stationary_distribution as stationary_distribution
+from .export.rule import ExportedRule as ExportedRule
+from .export.rule import export_rule as export_rule
 from .policies.base import Policy as Policy
 from .policies.registry import list_policies as list_policies
 from .policies.registry import make_policy as make_policy

@@ -100,4 +100,5 @@ CATALOG = Catalog(
     limit_theory_optimum=policies.pareto_threshold,
     within_limit=_within_limit,
     trade_off=_trade_off,
+    fallback_source=lambda model, rule: str(rule),
 )

@@ -2,6 +2,7 @@
 
 from qenv.baselines.network import policies
 from qenv.baselines.network.bound import lower_bound
+from qenv.baselines.network.fallback_source import fallback_source
 from qenv.baselines.network.families import holding_rules, simple_rules
 from qenv.baselines.network.published import published_costs
 from qenv.baselines.policies.base import Policy
@@ -42,4 +43,5 @@ CATALOG = Catalog(
     known_optimum=_known_optimum,
     lower_bound=lower_bound,
     published_costs=published_costs,
+    fallback_source=fallback_source,
 )

@@ -64,6 +64,10 @@ class Catalog:
     baselines_without_optimum: tuple[str, ...] = ("tuned-threshold", "exponential-optimal")
     """What joins the baselines where no optimum is known."""
     lower_bound: Callable[[Any], float] = partial(_refuse, "lower bound on the cost")
+    fallback_source: Callable[[Any, int], str] = partial(_refuse, "fallback rule to write out")
+    """A numpy expression for one of the model's `fallback_policies`, at the rows of counts `x`."""
+    class_valued_counts: tuple[int, ...] = ()
+    """The entries of an observation that hold a class's number, which a rule calls by its name."""
     published_costs: Callable[[Any], Sequence[PublishedCost]] = lambda model: ()
 
 

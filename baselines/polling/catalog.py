@@ -22,7 +22,7 @@ from qenv.baselines.polling.lingering import (
 from qenv.baselines.polling.quantities import Queues
 from qenv.baselines.scoring.constraints import Limit
 from qenv.errors import NotApplicableError
-from qenv.polling.model import PollingModel
+from qenv.polling.model import POSITION, PollingModel
 
 _HEAVY_LOAD = 0.8
 _LONGEST_STRETCH = 3
@@ -153,4 +153,8 @@ CATALOG = Catalog(
     within_limit=_within_limit,
     trade_off=_trade_off,
     further_rules=_further_rules,
+    fallback_source=lambda model, rule: (
+        "(np.where(x[:, 2] == 0, x[:, 0], x[:, 1]) == 0) & (x[:, 0] + x[:, 1] > 0)"
+    ),
+    class_valued_counts=(POSITION,),
 )

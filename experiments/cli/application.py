@@ -20,6 +20,7 @@ COMMANDS = (
     "solve",
     "evaluate",
     "train",
+    "export",
     "frontier",
     "suite",
     "sweep",

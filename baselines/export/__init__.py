@@ -1,0 +1,1 @@
+"""Turning any policy into a short rule that people can read, and run with numpy alone."""
