@@ -48,6 +48,7 @@ nav:
       - guides/job-logs.md
       - guides/trade-offs.md
       - guides/studies.md
+      - guides/decision-process.md
   - Methods: [scoring.md, exact-method.md, agents.md, npg.md, other-agents.md]
   - Measurements: [results.md, speed.md]
   - Theory:

@@ -56,7 +56,7 @@ def search(optimiser: Optimiser) -> Estimate:
 class _Table(NamedTuple):
     """What one truncation says of each of its states."""
 
-    index: StateIndex
+    states: StateIndex
     values: Floats
     advantages: Floats
     least: Floats
@@ -91,7 +91,7 @@ class Truncation:
 
     def advantages_on(self, chain: Chain) -> Floats:
         """Return the advantage of each step of a policy's own chain on this truncation."""
-        states = self.table.index.find(chain.observations)
+        states = self.table.states.find(chain.observations)
         if np.any(states < 0):
             raise NotApplicableError(
                 "the policy's own actions lead to states that the optimum lacks"
@@ -156,7 +156,7 @@ class ChainValues(ValueFunction):
 
     def __init__(self, chains: Chains, best: TruncatedOptimum | None = None) -> None:
         super().__init__(chains.model)
-        self._chains, self._first = chains, best and Truncation(chains, best)
+        self._chains, self._first = chains, Truncation(chains, best) if best else None
         self._most_states = MOST_ENLARGED
         self._wider: dict[Levels, Truncation | float] = {}
         """Each wider truncation, or else the most states at which it was refused."""
@@ -215,7 +215,7 @@ class ChainValues(ValueFunction):
         """Yield ever wider truncations, each with the rows that it answers for and their states."""
         rows, truncation = np.arange(len(counts)), self.first
         while True:
-            states = truncation.table.index.find(counts[rows])
+            states = truncation.table.states.find(counts[rows])
             blamed = np.where(states >= 0, truncation.table.blamed[states], -2)
             yield truncation, rows[blamed == -1], states[blamed == -1]
             outside, rows = counts[rows[states < 0]], rows[blamed != -1]

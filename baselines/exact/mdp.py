@@ -86,7 +86,7 @@ def build_mdp(scenario: Scenario) -> DecisionProcess:
 
 def _mask(model: Model, observations: Ints, actions: Ints) -> Array:
     columns = actions.reshape(len(actions), -1) + model.action_set.starts
-    return model.action_mask(observations)[:, columns].all(axis=2)
+    return np.logical_and.reduce(model.action_mask(observations)[:, columns], axis=2)
 
 
 def _moves_between_states(chain: Chain) -> sparse.csr_array:

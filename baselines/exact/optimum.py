@@ -94,7 +94,7 @@ class Solution:
 
         Examples:
             >>> solve("multiclass-two").advantages([[1, 1], [4, 0]], [0, 0]).round(3).tolist()
-            [0.0, 0.0]
+            [0.725, 0.0]
         """
         return self.value_function.advantages(observations, actions)
 

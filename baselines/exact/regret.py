@@ -136,8 +136,8 @@ def regret(model: Model, policy: Policy, most_states: int = MOST_ENLARGED) -> Re
     best[errs] = values.best_actions(observations[errs], optimum.policy(observations[errs]))
     return Regret(
         observations,
-        regrets=np.bincount(rows, shortfalls),
-        decision_rates=np.bincount(rows, rates),
+        regrets=np.bincount(rows, shortfalls).astype(float),
+        decision_rates=np.bincount(rows, rates).astype(float),
         chosen=actions[worst],
         best=best,
         gap=taken.cost / optimum.cost - 1,

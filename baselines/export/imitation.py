@@ -94,7 +94,7 @@ class Imitation:
         met = np.concatenate([each.counts for each in occupancies])
         counts, first, copies = np.unique(met, axis=0, return_index=True, return_inverse=True)
         shares = np.concatenate([each.decision_shares for each in occupancies])
-        weights = np.bincount(copies.ravel(), shares)
+        weights = np.bincount(copies.ravel(), shares).astype(float)
         if self._guard is not None:
             weights[self._guard.applies(model, counts)] *= _RAREST
         kept = np.argsort(-weights, kind="stable")[:_MOST_STATES]

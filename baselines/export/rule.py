@@ -93,10 +93,10 @@ class ExportedRule:
     def __repr__(self) -> str:
         title, *scores = self._summary()
         lines = [f"{title} Each has its share of the decisions.", ""]
-        lines += [f"{c['share']:7.1%}  {c['when']}: {c['do']}" for c in self.cases]
+        lines += [f"{_percent(c['share']):>7}  {c['when']}: {c['do']}" for c in self.cases]
         if self.fallback:
             share = self.score.details.get("fallback_share")
-            how_often = "" if share is None else f" That is {100 * share:.2g}% of the time."
+            how_often = "" if share is None else f" That is {_percent(share)} of the time."
             lines += ["", f"{self.fallback}{how_often}"]
         return "\n".join(map(as_text, [*lines, "", *scores]))
 
@@ -160,9 +160,11 @@ def export_rule(
         )
     original = score_policy(model, policy, seed=seed, jobs=jobs)
     if original.stable is False:
-        raise NotApplicableError(f"{policy!r} is unstable, so it is no model: {original.reason}")
+        raise NotApplicableError(
+            f"{policy!r} is unstable, so it is not exported: {original.reason}"
+        )
     best = _optimum(model)
-    values = best and best.value_function.within(_MOST_ENLARGED)
+    values = best.value_function.within(_MOST_ENLARGED) if best else None
 
     def choose(rules: Iterable[TreePolicy]) -> list[tuple[Score, TreePolicy]]:
         """Score rules until one will do, on other jobs than those of the score that is shown."""
@@ -183,7 +185,12 @@ def export_rule(
     if score.method != "exact":
         score = score_policy(model, rule, seed=seed, jobs=jobs)
     cases = _list_cases(model, rule, seed)
-    return ExportedRule(model, repr(policy), cases, score, original, best and best.cost, rule)
+    optimum = best.cost if best else None
+    return ExportedRule(model, repr(policy), cases, score, original, optimum, rule)
+
+
+def _percent(share: float) -> str:
+    return "<0.1%" if 0 < share < 5e-4 else f"{share:.1%}"
 
 
 def _optimum(model: Model) -> Solution | None:

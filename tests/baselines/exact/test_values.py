@@ -108,7 +108,7 @@ def test_an_answer_is_right_to_one_per_cent_or_missing():
     model = load_scenario("polling-weighted")
     first, states = solve(model).value_function.first, list(product(range(45), range(45), [0, 1]))
     wide = first.widen((90, 90, 140), np.inf).table
-    truth = wide.advantages[wide.index.find(np.array(states))]
+    truth = wide.advantages[wide.states.find(np.array(states))]
     found = solve(model).value_function.within(0).advantages(states)
     is_known = ~np.isnan(found[:, 0])
     assert 500 < is_known.sum() < first.size

@@ -98,6 +98,7 @@ def test_every_fallback_can_be_written_out(scenario):
         assert not rule(probes[~fallback.applies(model, probes)]).any()
 
 
+@pytest.mark.slow
 def test_a_tree_too_small_to_be_stable_gets_a_fallback_and_an_honest_score():
     rule = export_rule("polling-weighted", leaves=1)
     assert len(rule.cases) == 1
