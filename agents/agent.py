@@ -9,6 +9,7 @@ import numpy as np
 from qenv.agents.common.approximators import Learned, Network, Preferences, Table
 from qenv.agents.common.phase_bounds import leads_throughout, straying
 from qenv.agents.common.storage import StoredAgent, read_agent, write_agent
+from qenv.agents.model_based.plan import Plan
 from qenv.arrays import Array, Floats, PolicyFunction
 from qenv.baselines.policies.base import Policy
 from qenv.errors import InputError
@@ -22,7 +23,7 @@ class Agent(Policy):
 
     Args:
         model: The scenario that it was trained on.
-        learned: The network, table or preferences that choose its actions.
+        learned: The network, table, preferences or plan that choose its actions.
         name: The algorithm's name.
         seed: The seed of its training.
         steps: The environment steps that it learned from.
@@ -64,6 +65,8 @@ class Agent(Policy):
     @property
     def fallback(self) -> str | None:
         """A sentence that describes the fallback policy, or None if the agent has none."""
+        if isinstance(self.learned, Plan):
+            return self.learned.fallback
         return self.guard.describe(self.model) if self.guard else None
 
     @property
@@ -74,6 +77,8 @@ class Agent(Policy):
     def uses_fallback(self, observations: Array) -> Array:
         """Return a mask of the observations at which the fallback policy acts."""
         observations = self._check(observations)
+        if isinstance(self.learned, Plan):
+            return self.learned.is_outside(observations)
         if self.guard is None:
             return np.zeros(len(observations), bool)
         return self.guard.applies(self.model, observations)
@@ -87,7 +92,7 @@ class Agent(Policy):
             return self._decide(observations, self.as_compiled_rule().act, np.asarray)
         if self.actions == "weights":
             return np.tanh(self.learned(observations)).astype(np.float32)
-        if isinstance(self.learned, Table):
+        if isinstance(self.learned, Table | Plan):
             return self._decide(observations, self.learned, np.asarray)
         return self._decide(observations, self._best, np.asarray)
 

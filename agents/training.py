@@ -52,6 +52,12 @@ _AGENTS = {
     "q-learning": _Entry("q_learning", "train_q_learning", "tabular average-cost Q-learning"),
     "sac": _Entry("sac", "train_sac", "SAC over weight actions, for the multiclass queue"),
     "ppo-stock": _Entry("stock", "train_stock_ppo", "unchanged Stable-Baselines3 PPO"),
+    "model-based": _Entry(
+        "model_based.learner",
+        "train_model_based",
+        "estimates the model and solves that; the default online",
+        learner="learn",
+    ),
 }
 
 

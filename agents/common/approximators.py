@@ -1,4 +1,4 @@
-"""What an agent can have learned: a network, a table, or linear preferences."""
+"""What an agent can have learned: a network, a table, linear preferences, or a plan."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from qenv.agents.common.features import FEATURES, FeatureName
+from qenv.agents.model_based.plan import Plan
 from qenv.arrays import Array, Floats
 
 Activation = Literal["tanh", "relu"]
@@ -84,4 +85,4 @@ class Preferences:
     weights: Floats
 
 
-Learned = Network | Table | Preferences
+Learned = Network | Table | Preferences | Plan

@@ -50,11 +50,12 @@ class Checkpoints:
         agent.checkpoints = (*earlier, (steps, self._take(steps)))
         if self._progress:
             self._progress(min(steps, self._total), self._total)
-        if warning:
-            logging.getLogger("qenv").warning(
-                "qenv: the %s agent for %s is unreliable: %s",
-                agent.name,
-                agent.model.title,
-                warning,
-            )
+        log_warning(agent)
         return agent
+
+
+def log_warning(agent: Agent) -> None:
+    """Log the `warning` of a trained agent, if it has one."""
+    if agent.warning:
+        message = "qenv: the %s agent for %s is unreliable: %s"
+        logging.getLogger("qenv").warning(message, agent.name, agent.model.title, agent.warning)

@@ -33,6 +33,11 @@ def jobs_from(log: Trace | None) -> Iterator[None]:
         _training_log.reset(token)
 
 
+def training_log() -> Trace | None:
+    """Return the log that `jobs_from` has set, if any."""
+    return _training_log.get()
+
+
 def make_envs(model: Model, size: int, **options: Any) -> Envs:
     """Return `size` copies of the model whose episodes go on until they are reset."""
     env_id = find_system(model.system).env_id

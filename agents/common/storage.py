@@ -20,6 +20,7 @@ from qenv.agents.common.approximators import (
     Table,
 )
 from qenv.agents.common.features import FEATURES, FeatureName
+from qenv.agents.model_based.plan import Plan
 from qenv.arrays import Array
 from qenv.errors import InputError, QenvError, TooLargeError
 from qenv.io.atomic import write_atomically
@@ -52,7 +53,12 @@ class _PreferencesHeader(Value):
     kind: Literal["preferences"] = "preferences"
 
 
-_PolicyHeader = _NetworkHeader | _TableHeader | _PreferencesHeader
+class _PlanHeader(Value):
+    kind: Literal["plan"] = "plan"
+    estimate: dict[str, Any]
+
+
+_PolicyHeader = _NetworkHeader | _TableHeader | _PreferencesHeader | _PlanHeader
 
 
 class _FallbackHeader(Value):
@@ -110,6 +116,9 @@ def _take_apart(learned: Learned) -> tuple[_PolicyHeader, dict[str, Array]]:
         return _TableHeader(), {"actions": learned.actions}
     if isinstance(learned, Preferences):
         return _PreferencesHeader(), {"preferences": learned.weights}
+    if isinstance(learned, Plan):
+        table = {"states": learned.states, "actions": learned.actions}
+        return _PlanHeader(estimate=learned.estimate.to_dict()), table
     arrays = {}
     for index, (weights, bias) in enumerate(learned.layers):
         arrays[f"weights_{index}"], arrays[f"bias_{index}"] = weights, bias
@@ -167,6 +176,8 @@ def _assemble(arrays: Mapping[str, Array]) -> StoredAgent:
         learned = _assemble_network(model, header.policy, arrays)
     elif isinstance(header.policy, _TableHeader):
         learned = _assemble_table(model, arrays)
+    elif isinstance(header.policy, _PlanHeader):
+        learned = Plan.restore(model, header.policy.estimate, arrays)
     else:
         learned = _assemble_preferences(model, arrays)
     training = header.agent, header.seed, header.steps, header.total_steps

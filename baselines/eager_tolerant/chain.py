@@ -37,6 +37,7 @@ class EagerTolerantChains(Chains):
     """The truncation has one boundary, for the tolerant jobs."""
 
     model: EagerTolerantModel
+    safe_rule = "serve tolerant jobs fastest"
     tolerance = 1e-8
     first_levels, least_levels = (48,), (96,)
 

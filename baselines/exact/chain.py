@@ -105,6 +105,8 @@ class Chains(ABC):
 
     tolerance: float
     """The relative error at which the truncation stops growing."""
+    safe_rule: str
+    """The name of what `safe_actions` does."""
     first_levels: Levels
     least_levels: Levels
     """A truncation that even a good policy should need, so that refusal can come at once."""

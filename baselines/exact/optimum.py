@@ -151,6 +151,12 @@ def _solve(model: Model, limit: Limit | None) -> Solution:
     return replace(solution, _values=ChainValues(chains, optimiser.last))
 
 
+@with_numpy_defaults
+def solve_afresh(model: Model) -> Solution:
+    """Solve a model that will not come up again, such as an estimate, and keep nothing of it."""
+    return _solve.__wrapped__(model, None)
+
+
 def chains_to_optimise(model: Model) -> Chains:
     """Return the model's chains, or raise an error that says why no optimum is known."""
     try:

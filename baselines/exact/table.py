@@ -30,6 +30,10 @@ class StateIndex:
         is_known = (self._codes[places] == codes) & np.all(counts < self._spans, axis=1)
         return np.where(is_known, self._rows[places], -1)
 
+    def states(self) -> Ints:
+        """Return the states, in lexicographic order."""
+        return np.column_stack(np.unravel_index(self._codes, self._spans))
+
     def _encode(self, counts: Array) -> Ints:
         return np.asarray(np.ravel_multi_index(tuple(counts.T), self._spans, mode="clip"))
 
@@ -56,6 +60,11 @@ class OptimalPolicy(Policy):
         self.randomises = bool(np.any(probabilities.max(axis=0) < 1))
         if limit is not None:
             self.parameters = {"limit": str(limit)}
+
+    @property
+    def states(self) -> Ints:
+        """The states of its table."""
+        return self._index.states()
 
     def act(self, observations: Array) -> Array:
         if self.randomises:

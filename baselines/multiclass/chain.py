@@ -47,6 +47,7 @@ class MulticlassChains(Chains):
     """Every policy keeps the server busy, so all are stable and all conserve work."""
 
     model: MulticlassModel
+    safe_rule = "c-mu"
     tolerance = 1e-4
 
     def __init__(self, model: MulticlassModel, policy: Policy | None = None) -> None:

@@ -49,6 +49,7 @@ class NetworkChains(Chains):
     """The actions are the stations' joint ones. A deterministic policy has only its own."""
 
     model: NetworkModel
+    safe_rule = "max-pressure"
 
     def __init__(self, model: NetworkModel, policy: Policy | None = None) -> None:
         super().__init__(model)

@@ -37,6 +37,7 @@ class PollingChains(Chains):
     """
 
     model: PollingModel
+    safe_rule = "exhaustive service"
     tolerance = 1e-5
 
     def __init__(self, model: PollingModel, policy: Policy | None = None) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 import gymnasium
@@ -154,7 +155,11 @@ def fallback_share(
     model: Model, policy: Policy, score: Score, trace: Trace | None = None
 ) -> float | None:
     """Return the share of time for which a policy's fallback rule acts; None unless stable."""
-    if not isinstance(fallback := getattr(policy, "guard", None), Fallback):
+    if isinstance(guard := getattr(policy, "guard", None), Fallback):
+        applies: Any = partial(guard.applies, model)
+    elif "fallback" in policy.remarks and hasattr(policy, "uses_fallback"):
+        applies = policy.uses_fallback
+    else:
         return 0.0
     if not score.stable:
         return None
@@ -163,5 +168,5 @@ def fallback_share(
         occupancy = find_occupancy(model, policy, seed)
     else:
         occupancy = occupancy_on_trace(model, policy, trace, seed)
-    is_fallback = fallback.applies(model, pad_counts(model, occupancy.counts))
+    is_fallback = applies(pad_counts(model, occupancy.counts))
     return min(float(occupancy.time_shares[is_fallback].sum()), 1.0)

@@ -86,4 +86,5 @@ def test_train_names_a_wrong_argument(arguments, message):
 
 
 def test_the_default_agent_is_listed_first():
-    assert list(list_agents()) == ["ppo", "npg", "dqn", "q-learning", "sac", "ppo-stock"]
+    names = ["ppo", "npg", "dqn", "q-learning", "sac", "ppo-stock", "model-based"]
+    assert list(list_agents()) == names

@@ -1,0 +1,1 @@
+"""System identification: estimating a model from one path of its environment."""
