@@ -36,7 +36,8 @@ from qenv.errors import TooLargeError
 _MAX_ROUNDS = 200
 _BUDGET = 3_000_000
 _SAVING = 4
-"""A round by sweeps or multigrid takes this many times less of the budget than elimination."""
+"""A round takes this many times less of the budget by sweeps or multigrid, or where most states are
+skipped because they take no time."""
 _ROUGH_ROUNDS, _ROUGH_REDUCTION = 30, 1e-5
 """In the first rounds an iterative evaluation only cuts its residual by this factor. With much
 less, its errors make policies that take many rounds to undo."""
@@ -119,7 +120,8 @@ class Optimiser:
         actions, state = self._starting_point(chain)
         values, shares = self._guesses(chain)
         for rounds in range(_MAX_ROUNDS):
-            self._spend(chain.size // (_SAVING if sweeps or chain.grid is not None else 1))
+            is_cheap = sweeps or chain.grid is not None or not chain.durations.all()
+            self._spend(chain.size // (_SAVING if is_cheap else 1))
             markov = PolicyChain(chain, _as_probabilities(chain, actions), everywhere=True)
             if sweeps:
                 cycles = Cycles(Swept(markov, [state]), shares)

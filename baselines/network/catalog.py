@@ -3,7 +3,7 @@
 from qenv.baselines.network import policies
 from qenv.baselines.network.bound import lower_bound
 from qenv.baselines.network.fallback_source import fallback_source
-from qenv.baselines.network.families import holding_rules, simple_rules
+from qenv.baselines.network.families import promising_rules, simple_rules, trade_off
 from qenv.baselines.network.published import published_costs
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.catalog import Catalog
@@ -38,7 +38,9 @@ CATALOG = Catalog(
         "fcfs": policies.fcfs,
     },
     baselines=("max-pressure", "c-mu"),
-    threshold_family=lambda model: simple_rules(model) + holding_rules(model),
+    threshold_family=simple_rules,
+    further_rules=promising_rules,
+    trade_off=trade_off,
     baselines_without_optimum=(),
     known_optimum=_known_optimum,
     lower_bound=lower_bound,

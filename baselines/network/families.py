@@ -6,15 +6,19 @@ from itertools import permutations, product
 import numpy as np
 
 from qenv.arrays import Floats, Ints
+from qenv.baselines.formulas.trade_off import Family, TradeOff, competing_metrics
 from qenv.baselines.network import policies
 from qenv.baselines.network.closed_forms import find_pools
 from qenv.baselines.policies.base import Policy
+from qenv.baselines.policies.selection import TUNING_SEED
+from qenv.baselines.scoring.methods import score_policy
 from qenv.network.flows import mean_visits
 from qenv.network.model import NetworkModel
 
 _MOST_ORDERS = 8
 _MOST_RUNGS, _MOST_SPLITS = 6, 2
 """The settings that are tried of each rule that holds back, and the sets of classes held back."""
+_TRIAL_JOBS, _MOST_PROMISING = 200_000, 3
 _DEVIATIONS = 3
 """The jobs in service seldom stray further from their mean, in its square roots."""
 
@@ -52,6 +56,31 @@ def holding_rules(model: NetworkModel) -> list[Policy]:
         for order, split in product(orders, splits.tolist())
         for rule in _hold_back(model, list(order), list(order[split:]), rungs)
     ]
+
+
+def promising_rules(model: NetworkModel) -> list[Policy]:
+    """Return the few `holding_rules` that do best in a short run, if they beat plain priority.
+
+    Many come close, and telling them all apart would take long.
+    """
+    if not (rules := holding_rules(model)):
+        return []
+
+    def cost(rule: Policy) -> float:
+        score = score_policy(model, rule, "simulation", seed=TUNING_SEED, jobs=_TRIAL_JOBS)
+        return score.cost if score.stable else math.inf
+
+    orders = {tuple(rule.parameters["order"]) for rule in rules}
+    plain = min(cost(policies.priority(model, list(order))) for order in orders)
+    by_cost = {cost(rule): rule for rule in reversed(rules)}
+    return [by_cost[each] for each in sorted(by_cost)[:_MOST_PROMISING] if each < plain]
+
+
+def trade_off(model: NetworkModel) -> TradeOff:
+    """Return the rules to draw. Theory has no curve for a network."""
+    families = {"simple rules": simple_rules(model), "reserves and caps": holding_rules(model)}
+    drawn = tuple(Family(label, tuple(rules)) for label, rules in families.items() if rules)
+    return TradeOff(competing_metrics(model), (), drawn)
 
 
 def _hold_back(model: NetworkModel, order: list[int], held: list[int], rungs: int) -> list[Policy]:
