@@ -16,7 +16,7 @@ from qenv.arrays import Array, Floats, Ints
 from qenv.baselines.exact.chain import Chain, Chains, require_counts_only
 from qenv.baselines.exact.lattice import Levels
 from qenv.baselines.network.states import (
-    ANY_DEPTH,
+    NO_LEVEL,
     States,
     count_states,
     guess_levels,
@@ -258,16 +258,16 @@ class NetworkChains(Chains):
     def _guess_levels(self, decays: float) -> Levels:
         model = self.model
         if self._policy is not None or model.preemptive:
-            return guess_levels(model, decays, ANY_DEPTH)
-        whole = with_cheap_rooms(model, guess_levels(model, _NEEDED_DECAYS, ANY_DEPTH))
+            return guess_levels(model, decays, NO_LEVEL)
+        whole = with_cheap_rooms(model, guess_levels(model, _NEEDED_DECAYS, NO_LEVEL))
         is_small = count_states(model, whole, _FEW_STATES) <= _FEW_STATES
-        return with_cheap_rooms(model, guess_levels(model, decays, ANY_DEPTH if is_small else 1))
+        return with_cheap_rooms(model, guess_levels(model, decays, NO_LEVEL if is_small else 1))
 
     def _probe_levels(self) -> tuple[Levels, ...]:
         """Return two truncations on the total alone, the second as large as is quick to solve."""
 
         def levels(total: int) -> Levels:
-            return (*(total,) * self.model.class_count, ANY_DEPTH, total)
+            return (*(total,) * self.model.class_count, NO_LEVEL, total)
 
         def is_too_large(total: int) -> bool:
             return self._count_states(levels(total), _PROBE_STATES) > _PROBE_STATES

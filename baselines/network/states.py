@@ -15,8 +15,8 @@ from qenv.baselines.network.transitions import IDLE, Transitions
 from qenv.errors import TooLargeError
 from qenv.network.model import NetworkModel
 
-ANY_DEPTH = 2**40
-"""The level of idling that leaves no state out."""
+NO_LEVEL = 2**40
+"""A level that leaves no state out."""
 _LIKELY_LOAD = 0.9
 """The load that a lossless class is guessed to meet where other classes must lose jobs."""
 _LENGTHS = np.unique(np.geomspace(1, 2**24, 800).round())
@@ -38,6 +38,8 @@ def guess_levels(model: NetworkModel, decays: float, depth: int) -> Levels:
         lengths[k] = _LENGTHS[min(np.searchsorted(fallen, decays), len(_LENGTHS) - 1)]
     levels = np.minimum(lengths + model.preemptive * can_serve.sum(axis=0), model.room_sizes) + 2
     total = levels.max() + math.sqrt(model.class_count) * decays / 3
+    if not model.preemptive and np.count_nonzero(levels < model.room_sizes + 2) == 1:
+        levels[np.isinf(model.room_sizes)] = NO_LEVEL  # The level of the total does its work.
     return (*np.ceil(levels).astype(int).tolist(), depth, math.ceil(total))
 
 
@@ -47,7 +49,7 @@ def with_cheap_rooms(model: NetworkModel, levels: Levels) -> Levels:
     Nothing in a shorter truncation would hint at that.
     """
     *lengths, depth, total = levels
-    busy_cost = model.class_costs @ (model.throughputs * model.mean_sizes + lengths)
+    busy_cost = model.class_costs @ (model.throughputs * model.mean_sizes + np.minimum(lengths, total))
     for k, room in enumerate(model.room_sizes):
         if (
             room < math.inf
@@ -72,7 +74,7 @@ def count_states(model: NetworkModel, levels: Levels, most: int) -> int:
     if patterns > most:
         return patterns
     busy, holding = patterns, 0
-    if len(served) == 1 and levels[-2] < ANY_DEPTH:
+    if len(served) == 1 and levels[-2] < NO_LEVEL:
         (servers,), (classes,) = model.servers, served
         busy -= math.comb(max(servers - 1 - levels[-2] + classes, 0), classes)
         holding = classes * int(np.minimum(levels[:-2], model.room_sizes).sum() + 1)
@@ -152,7 +154,7 @@ class States:
             following.append(transitions.after_starts(asked[rows][starts], claimed[starts]))
             rests[rows] |= ~starts
         rest = transitions.at_rest(np.concatenate([states[~is_asked], asked[rests]]))
-        if self._levels[-2] < ANY_DEPTH:
+        if self._levels[-2] < NO_LEVEL:
             rest = rest[transitions.idling_depth(rest) <= self._levels[-2]]
         rates = transitions.event_rates(rest, transitions.in_service(rest))
         events = zip(transitions.events, rates, strict=True)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from qenv.arrays import Array, Floats, Ints
 from qenv.baselines.exact.lattice import Levels, jumps
-from qenv.baselines.network.states import ANY_DEPTH, States
+from qenv.baselines.network.states import NO_LEVEL, States
 from qenv.baselines.network.transitions import IDLE, NOWHERE, Transitions
 
 _DEPTH = -2
@@ -47,7 +47,7 @@ class Steps:
             self._crossings.append((rows, sides, jobs))
             self._turned_away.append(is_turned_away)
         self._depths = np.zeros(self._size, np.int64)
-        if levels[_DEPTH] < ANY_DEPTH:
+        if levels[_DEPTH] < NO_LEVEL:
             self._depths = transitions.idling_depth(self._rest)
 
     def under(self, actions: Ints) -> ActionSteps:

@@ -46,7 +46,7 @@ def metric_label(model: Model, metric: str) -> str:
     'mean wait, queue 1'
     """
     name, _, index = metric.rstrip("]").partition("[")
-    words = name.replace("_", " ").replace("waits", "wait")
+    words = name.replace("_", " ").replace("waits", "wait").replace("shares", "share")
     return f"{words}, {model.classes[int(index)].name}" if index else words
 
 

@@ -14,7 +14,9 @@ from qenv.models.base import Model
 
 _COVERAGE = 0.995
 _LEAST_SIDE = 7
-_MAX_CLASSES, _MAX_PLANES = 3, 6
+_MAX_CLASSES, _MAX_PLANES, _MAX_SERVERS = 3, 6, 64
+_LONG_QUEUE = 0.9
+"""A pool is also shown with this quantile of its longer queue."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,73 @@ class Plane:
         return self.total(occupancy.counts, occupancy.action_shares)
 
 
+@dataclass(frozen=True)
+class PoolPlane(Plane):
+    """A two-class pool's decisions, by the jobs in service or by those that wait.
+
+    The other pair of counts has the values of `setting`.
+    """
+
+    by_waiting: bool = False
+
+    @property
+    def axis_names(self) -> list[str]:
+        where = "waiting" if self.by_waiting else "in service"
+        return [f"{job_class.name} {where}" for job_class in self.model.classes]
+
+    def title(self, others: str = "") -> str:
+        pairs = zip(self.setting, self.model.classes, strict=True)
+        jobs = ", ".join(f"{count} {job_class.name}" for count, job_class in pairs if count)
+        return f"{'in service' if self.by_waiting else 'waiting'}: {jobs or 'none'}"
+
+    def states(self) -> Ints:
+        cells = np.indices(self.shape).reshape(2, -1)[::-1].T
+        in_service = np.broadcast_to(self.setting, cells.shape) if self.by_waiting else cells
+        return np.column_stack([cells + self.setting, in_service])
+
+    def total(self, counts: Ints, values: Floats, *, projected: bool = True) -> Floats:
+        """A decision takes no time, so by default the other pair of counts may be anything."""
+        pairs = counts[:, 2:], counts[:, :2] - counts[:, 2:]
+        places, others = pairs[::-1] if self.by_waiting else pairs
+        inside = np.all(places < self.sides, axis=1)
+        inside &= projected | np.all(others == self.setting, axis=1)
+        cells = np.zeros((*self.shape, *values.shape[1:]))
+        np.add.at(cells, tuple(places[inside].T[::-1]), values[inside])
+        return cells
+
+    def actions(self, policy: Policy, occupancy: Occupancy | None) -> Floats:
+        states, shares = self.states(), np.zeros((*self.shape, 3))
+        can_start = self.model.action_mask(states)[:, :2].reshape(*self.shape, 2)
+        is_asked = can_start.any(axis=2)
+        if reads_only_counts(self.model, policy):
+            shares[is_asked] = action_shares(self.model, policy, states[is_asked.ravel()])
+        elif occupancy is not None:
+            shares = self.total(occupancy.counts, occupancy.action_shares, projected=False)
+        # The choice of a class with no job waiting starts a job of the other.
+        starts = shares[..., :2]
+        starts[:] = can_start * (starts + (starts * ~can_start)[..., ::-1])
+        return shares
+
+
+def _cut_pool(model: Model, spreads: Sequence[tuple[Ints, Floats]], longest: int) -> list[Plane]:
+    """Return the planes for one waiting job of each class, a long queue, and one free server."""
+    servers, classes = model.count_limits[-1], (0, 1)
+    queues = [(counts[:, :2] - counts[:, 2:], weights) for counts, weights in spreads]
+    long_queues = [_reach(k, queues, _LONG_QUEUE) for k in classes]
+    settings = [(1, 0), (0, 1)]
+    if (length := max(long_queues)) > 1:
+        settings.append((length, 0) if long_queues[0] == length else (0, length))
+    busy = tuple(min(max(_reach(2 + k, spreads) + 2, _LEAST_SIDE), servers, longest) for k in classes)
+    sides = tuple(
+        min(max(_reach(k, queues) + 1, _LEAST_SIDE), model.count_limits[k] - servers + 1, longest)
+        for k in classes
+    )
+    loads = model.throughputs * model.mean_sizes
+    first = round((servers - 1) * loads[0] / loads.sum())
+    planes: list[Plane] = [PoolPlane(model, classes, busy, each) for each in settings]
+    return [*planes, PoolPlane(model, classes, sides, (first, servers - 1 - first), True)]
+
+
 def cut_planes(
     model: Model, spreads: Sequence[tuple[Ints, Floats]], longest: tuple[int, int] = (200, 200)
 ) -> list[Plane]:
@@ -86,6 +155,8 @@ def cut_planes(
 
     Beyond two classes, they are those of each pair among the three with the longest queues.
     """
+    if model.action_set.is_vector:
+        return _cut_pool(model, spreads, longest[0])
     reaches = [_reach(job_class, spreads) for job_class in range(model.class_count)]
     busiest = sorted(np.argsort(np.negative(reaches), kind="stable")[:_MAX_CLASSES].tolist())
     settings = product(*(range(limit + 1) for limit in model.count_limits[model.class_count :]))
@@ -99,17 +170,24 @@ def cut_planes(
     return planes[:_MAX_PLANES]
 
 
-def _reach(job_class: int, spreads: Sequence[tuple[Ints, Floats]]) -> int:
+def _reach(job_class: int, spreads: Sequence[tuple[Ints, Floats]], coverage: float = _COVERAGE) -> int:
     reach = 0
     for counts, weights in spreads:
         mass = np.cumsum(np.bincount(counts[:, job_class], np.abs(weights), minlength=1))
-        reach = max(reach, int(np.searchsorted(mass, _COVERAGE * mass[-1])))
+        reach = max(reach, int(np.searchsorted(mass, coverage * mass[-1])))
     return reach
 
 
 def require_mappable(model: Model) -> None:
     """Refuse a model whose actions no map can show."""
-    if model.action_set.is_vector:
+    if not model.action_set.is_vector:
+        return
+    if len(model.action_set.sizes) > 1:
         raise NotApplicableError(
             "a map shows one choice in each state, and here each station makes its own"
+        )
+    if (model.class_count, len(model.count_names)) != (2, 4) or model.count_limits[-1] > _MAX_SERVERS:
+        raise NotApplicableError(
+            f"a pool has a map only with two classes, up to {_MAX_SERVERS} servers and no"
+            " pre-emption"
         )
