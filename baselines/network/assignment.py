@@ -34,8 +34,9 @@ class _Problem(NamedTuple):
     """The stations, component by component. `first_station` has the place where each starts."""
     first_class: Floats
     class_at: Floats
-    is_greedy: Floats
-    """Whether only identical stations share a component's classes, so each can take its best."""
+    contest: Floats
+    """By station: its component's bit, or 0 if only identical stations share its classes, so that
+    each can take its best."""
     first_activity: Floats
     servers: Floats
     earlier_twin: Floats
@@ -82,7 +83,7 @@ def pack_problem(
             [*sizes, model.preemptive, may_idle, count],
             *_list_members(of_station, count),
             *_list_members(of_class, count),
-            is_greedy,
+            np.where(np.array(is_greedy)[of_station], 0, 2.0**of_station),
             np.searchsorted(stations, np.arange(model.station_count + 1)),
             model.servers,
             twins,
@@ -117,8 +118,8 @@ def _unpack(settings: Array) -> _Problem:
     station_at = advance(first_station, components + 1)
     first_class = advance(station_at, stations)
     class_at = advance(first_class, components + 1)
-    is_greedy = advance(class_at, classes)
-    first_activity = advance(is_greedy, components)
+    contest = advance(class_at, classes)
+    first_activity = advance(contest, stations)
     servers = advance(first_activity, stations + 1)
     earlier_twin = advance(servers, stations)
     job_class = advance(earlier_twin, stations)
@@ -140,7 +141,7 @@ def _unpack(settings: Array) -> _Problem:
     chosen = advance(free, stations)
     # fmt: off
     return _Problem(
-        classes, stations, components, first_station, station_at, first_class, class_at, is_greedy,
+        classes, stations, components, first_station, station_at, first_class, class_at, contest,
         first_activity, servers, earlier_twin, job_class, weight, reserve, cap, constant,
         first_term, term_class, term_factor, indices, level, waiting, room, relief, mover, move_to,
         free, chosen,
@@ -152,8 +153,9 @@ def assign(settings: Array, counts: Array, ages: Array, memory: Array, answer: A
     """The rule: write each station's entry of the action."""
     problem, may_idle = _unpack(settings), settings[5] > 0
     _read_state(problem, counts, settings[4] > 0)
-    for component in range(problem.components):
-        if not _assign_in_turn(problem, component, may_idle):
+    contested = _assign_in_turn(problem, may_idle)
+    for component in range(problem.components if contested else 0):
+        if contested >> component & 1:
             _assign_jointly(settings, component, may_idle)
     for station in range(problem.stations):
         chosen, stop = problem.chosen[station], problem.first_activity[station + 1]
@@ -192,27 +194,30 @@ def _places(starts: Floats, entry: int) -> range:
 
 
 @inlined
-def _assign_in_turn(problem: _Problem, component: int, may_idle: bool) -> bool:
-    """Give each station its best class that has a job left. Return whether that is optimal."""
-    is_optimal, is_greedy = True, problem.is_greedy[component] > 0
-    for place in _places(problem.first_station, component):
-        station = int(problem.station_at[place])
-        chosen, bar = _IDLE, -1e-300 if may_idle else -math.inf
+def _assign_in_turn(problem: _Problem, may_idle: bool) -> int:
+    """Give each station its best class that has a job left.
+
+    Return a bit for each component in which that may not be optimal.
+    """
+    contested = 0
+    for station in range(problem.stations):
+        chosen, bar, is_unhindered = _IDLE, -1e-300 if may_idle else -math.inf, True
         for activity in _activities(problem, station):
             k = as_index(problem.job_class[activity])
             index = problem.weight[activity] * problem.level[k]
-            is_kept_back = 0 < problem.free[station] <= problem.reserve[k]
+            is_kept_back = problem.free[station] <= problem.reserve[k]
             index = problem.indices[activity] = -index if is_kept_back else index
             is_better = (problem.room[k] > 0) & (index > bar)
-            is_optimal &= is_greedy | (problem.room[k] > 0) | (problem.waiting[k] <= 0)
+            is_unhindered &= (problem.room[k] > 0) | (problem.waiting[k] <= 0)
             chosen = int(np.int64(activity)) if is_better else chosen
             bar = index + _TIE * abs(index) if is_better else bar
+        contested |= 0 if is_unhindered else int(problem.contest[station])
         problem.chosen[station] = chosen if problem.free[station] > 0 else _IDLE
         if problem.chosen[station] != _IDLE:
             problem.room[as_index(problem.job_class[chosen])] -= 1
-            if is_greedy and problem.earlier_twin[station] >= 0:
+            if problem.earlier_twin[station] >= 0 and problem.contest[station] == 0:
                 _sort_twins(problem, station)
-    return is_optimal
+    return contested
 
 
 @inlined

@@ -241,7 +241,9 @@ class NetworkChains(Chains):
         busy = np.sum([share @ each for share, each in zip(time_shares, serving, strict=True)], 0)
         averages = model.averages_from_parts(parts)
         served = model.joining_rates(averages.loss_rates) - averages.loss_rates
-        waiting = np.maximum(averages.jobs - busy @ transitions.by_class, 0)
+        waiting = np.maximum(averages.jobs - busy @ transitions.by_class, 0) * (
+            model.room_sizes > 0
+        )
         waits = waiting / np.where(np.isnan(averages.sojourns), np.nan, served)
         utilisations = busy @ transitions.by_station / model.servers
         return model.metrics(averages._replace(waits=waits, utilisations=utilisations))

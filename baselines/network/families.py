@@ -78,7 +78,9 @@ def promising_rules(model: NetworkModel) -> list[Policy]:
 
 def trade_off(model: NetworkModel) -> TradeOff:
     """Return the rules to draw. Theory has no curve for a network."""
-    families = {"simple rules": simple_rules(model), "reserves and caps": holding_rules(model)}
+    urgent = [r for r in holding_rules(model) if r.parameters["order"] == _by_urgency(model)]
+    families = {name: [r for r in urgent if r.name == name] for name in ("reserve", "capped")}
+    families["simple rules"] = simple_rules(model)
     drawn = tuple(Family(label, tuple(rules)) for label, rules in families.items() if rules)
     return TradeOff(competing_metrics(model), (), drawn)
 

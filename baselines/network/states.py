@@ -49,7 +49,9 @@ def with_cheap_rooms(model: NetworkModel, levels: Levels) -> Levels:
     Nothing in a shorter truncation would hint at that.
     """
     *lengths, depth, total = levels
-    busy_cost = model.class_costs @ (model.throughputs * model.mean_sizes + np.minimum(lengths, total))
+    busy_cost = model.class_costs @ (
+        model.throughputs * model.mean_sizes + np.minimum(lengths, total)
+    )
     for k, room in enumerate(model.room_sizes):
         if (
             room < math.inf

@@ -162,6 +162,11 @@ def _explain_maps(
         "Each cell is a state. Its colour is the action taken there, and it is darker the more"
         " time the policy spends in it, so differences between pale cells hardly matter."
     ]
+    if model.action_set.is_vector:
+        lines.append(
+            "A pool's panels fix the jobs that wait or those in service, but the shading allows"
+            " any number of them. A cell is white if nothing can be started there."
+        )
     if maps.has_split_cells:
         lines.append("A split cell shows each action's probability, frequency or relative weight.")
     if model.class_count > 2:

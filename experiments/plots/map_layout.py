@@ -137,7 +137,9 @@ def _cut_pool(model: Model, spreads: Sequence[tuple[Ints, Floats]], longest: int
     settings = [(1, 0), (0, 1)]
     if (length := max(long_queues)) > 1:
         settings.append((length, 0) if long_queues[0] == length else (0, length))
-    busy = tuple(min(max(_reach(2 + k, spreads) + 2, _LEAST_SIDE), servers, longest) for k in classes)
+    busy = tuple(
+        min(max(_reach(2 + k, spreads) + 2, _LEAST_SIDE), servers, longest) for k in classes
+    )
     sides = tuple(
         min(max(_reach(k, queues) + 1, _LEAST_SIDE), model.count_limits[k] - servers + 1, longest)
         for k in classes
@@ -170,7 +172,9 @@ def cut_planes(
     return planes[:_MAX_PLANES]
 
 
-def _reach(job_class: int, spreads: Sequence[tuple[Ints, Floats]], coverage: float = _COVERAGE) -> int:
+def _reach(
+    job_class: int, spreads: Sequence[tuple[Ints, Floats]], coverage: float = _COVERAGE
+) -> int:
     reach = 0
     for counts, weights in spreads:
         mass = np.cumsum(np.bincount(counts[:, job_class], np.abs(weights), minlength=1))
@@ -178,16 +182,17 @@ def _reach(job_class: int, spreads: Sequence[tuple[Ints, Floats]], coverage: flo
     return reach
 
 
+def why_no_map(model: Model) -> str | None:
+    """Say why no map can show a model's actions, if that is so."""
+    if len(model.action_set.sizes) > 1:
+        return "a map shows one choice in each state, and here each station makes its own"
+    is_pair = (model.class_count, len(model.count_names)) == (2, 4)
+    if model.action_set.is_vector and not (is_pair and model.count_limits[-1] <= _MAX_SERVERS):
+        return f"a pool's map needs two classes, no pre-emption and at most {_MAX_SERVERS} servers"
+    return None
+
+
 def require_mappable(model: Model) -> None:
     """Refuse a model whose actions no map can show."""
-    if not model.action_set.is_vector:
-        return
-    if len(model.action_set.sizes) > 1:
-        raise NotApplicableError(
-            "a map shows one choice in each state, and here each station makes its own"
-        )
-    if (model.class_count, len(model.count_names)) != (2, 4) or model.count_limits[-1] > _MAX_SERVERS:
-        raise NotApplicableError(
-            f"a pool has a map only with two classes, up to {_MAX_SERVERS} servers and no"
-            " pre-emption"
-        )
+    if reason := why_no_map(model):
+        raise NotApplicableError(reason)

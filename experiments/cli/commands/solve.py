@@ -28,7 +28,7 @@ def command(
 ) -> None:
     """Find the optimum, and show its policy."""
     from qenv.baselines.exact.optimum import solve
-    from qenv.experiments.plots.map_layout import require_mappable
+    from qenv.experiments.plots.map_layout import require_mappable, why_no_map
     from qenv.experiments.results.folders import check_output_file
     from qenv.scenarios import load_scenario
 
@@ -43,9 +43,9 @@ def command(
         terminal.print_json(_document(model, solution))
     else:
         _describe(model, solution)
-    if model.action_set.is_vector:
+    if reason := why_no_map(model):
         if not as_json:
-            terminal.note("The policy is not mapped, since each station makes its own choice.")
+            terminal.note(f"The policy is not mapped: {reason}.")
     elif solution.policy is not None and (out is not None or not as_json):
         _show_policy(model, solution.policy, out, as_text=not as_json)
     elif out is not None:
