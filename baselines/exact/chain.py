@@ -144,6 +144,14 @@ class Chains(ABC):
         """Return actions as good as these optimal ones, which the environment follows alike."""
         return actions
 
+    def forced_to_idle(self, chain: Chain) -> Array | None:
+        """Mark the steps after which the environment takes the last action without asking."""
+        return None
+
+    def as_obeyed(self, states: Ints, actions: Ints) -> Ints:
+        """Return the environment's actions, less what it overrules in a policy's own states."""
+        return actions
+
     def why_none_is_stable(self) -> str | None:
         """Say why no policy is stable, if that is so although the load is below one."""
         return None

@@ -4,7 +4,7 @@ The boundary distorts the values near it. So a truncation answers only for the s
 charges for crossing it change little, and a wider one is solved for the rest.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -63,6 +63,8 @@ class _Table(NamedTuple):
     """The relative value of the best step."""
     blamed: Ints
     """The boundary that distorts the state most, or -1 if it is within the tolerance."""
+    crossed: Ints
+    """By state and action: the boundary that the step is sure to cross, or -1."""
 
 
 class Truncation:
@@ -105,19 +107,29 @@ class Truncation:
         steps = self._steps(chain, states)
         least, values = steps.min(axis=0), self.values.relative - self.values.relative[0]
         advantages = self._above(chain, states, steps, least)
+        crossed = np.where(chain.exits.max(axis=2) >= 1, chain.exits.argmax(axis=2), -1)
+        distortions = self._distortions(best, steps)
+        if (is_forced := self.chains.forced_to_idle(chain)) is not None:
+            advantages += is_forced * chain.look_ahead(advantages[-1])
+            later = chain.look_ahead(crossed[-1] + 1.0).astype(np.int64) - 1
+            crossed = np.maximum(crossed, np.where(is_forced, later, -1))
+        # Such a step has only a fine to show, and is no measure for the others.
+        is_inside, chosen = crossed < 0, (best.actions, states)
         step_time = np.maximum(chain.durations.max(axis=0), 1 / self._visits.sum())
         floor = self.values.gain * step_time + self.values.resolution + 1e-300
+        largest = np.max(advantages * is_inside, axis=0)
         errors = np.array(
             [
                 np.maximum(
-                    np.ptp(by_step, axis=0) / (advantages.max(axis=0) + floor),
-                    np.abs(by_state - by_state[0]) / (np.abs(values) + floor),
+                    np.max(abs(by_step - by_step[chosen]) * is_inside, axis=0) / (largest + floor),
+                    abs(by_state - by_state[0]) / (abs(values) + floor),
                 )
-                for by_state, by_step in self._distortions(best, steps)
+                for by_state, by_step in distortions
             ]
         )
         blamed = np.where(errors.sum(axis=0) <= TOLERANCE, -1, errors.argmax(axis=0))
-        return _Table(StateIndex(chain.observations), values, advantages.T, least, blamed)
+        known = np.where(is_inside, advantages, np.nan).T
+        return _Table(StateIndex(chain.observations), values, known, least, blamed, crossed.T)
 
     def _steps(self, chain: Chain, states: Ints) -> Floats:
         costs = step_costs(self.chains, chain, self.chains.model.cost_weights)
@@ -184,10 +196,16 @@ class ChainValues(ValueFunction):
         return limited
 
     def of_states(self, counts: Ints) -> Floats:
-        return self._gather(counts, (), lambda table: table.values)
+        found = np.full(len(counts), np.nan)
+        for truncation, rows, states in self._locate(counts, np.full(len(counts), -1)):
+            found[rows] = truncation.table.values[states]
+        return found
 
     def of_every_action(self, counts: Ints) -> Floats:
-        return self._gather(counts, (self.first.action_count,), lambda table: table.advantages)
+        actions = self.actions
+        every = np.tile(actions.T, len(counts)).T
+        found = self.of_actions(counts.repeat(len(actions), axis=0), every, self.model)
+        return found.reshape(len(counts), len(actions))
 
     def of_actions(self, counts: Ints, actions: Array, equipped: Model) -> Floats:
         actions = equipped.action_set.check(actions, len(counts))
@@ -195,7 +213,7 @@ class ChainValues(ValueFunction):
         columns = StateIndex(_as_rows(self.actions)).find(_as_rows(actions))
         if equipped != self.model:
             columns[:] = -1
-        for truncation, rows, states in self._locate(counts):
+        for truncation, rows, states in self._locate(counts, columns):
             found[rows] = truncation.table.advantages[states, columns[rows]]
             if len(unlisted := rows[columns[rows] < 0]):
                 found[unlisted] = _try_out(
@@ -203,20 +221,17 @@ class ChainValues(ValueFunction):
                 )
         return found
 
-    def _gather(
-        self, counts: Ints, shape: tuple[int, ...], pick: Callable[[_Table], Floats]
-    ) -> Floats:
-        found = np.full((len(counts), *shape), np.nan)
-        for truncation, rows, states in self._locate(counts):
-            found[rows] = pick(truncation.table)[states]
-        return found
+    def _locate(self, counts: Ints, columns: Ints) -> Iterator[tuple[Truncation, Ints, Ints]]:
+        """Yield ever wider truncations, each with the rows that it answers for and their states.
 
-    def _locate(self, counts: Ints) -> Iterator[tuple[Truncation, Ints, Ints]]:
-        """Yield ever wider truncations, each with the rows that it answers for and their states."""
+        A row needs the action in its entry of `columns`, unless that is negative.
+        """
         rows, truncation = np.arange(len(counts)), self.first
         while True:
-            states = truncation.table.states.find(counts[rows])
-            blamed = np.where(states >= 0, truncation.table.blamed[states], -2)
+            table = truncation.table
+            states, wanted = table.states.find(counts[rows]), columns[rows]
+            crossed = np.where(wanted >= 0, table.crossed[states, wanted], -1)
+            blamed = np.where(states >= 0, np.maximum(table.blamed[states], crossed), -2)
             yield truncation, rows[blamed == -1], states[blamed == -1]
             outside, rows = counts[rows[states < 0]], rows[blamed != -1]
             if not len(rows):
@@ -224,9 +239,11 @@ class ChainValues(ValueFunction):
             levels = np.array(truncation.levels)
             grows = np.isin(np.arange(len(levels)), blamed)
             if len(outside):
-                queues = outside[:, self.model.queued_classes].max(axis=0)[: len(levels)]
-                grows[: len(queues)] |= queues > levels[: len(queues)]
+                queues = self.model.waiting_jobs(outside)[:, self.model.queued_classes]
+                is_long = queues > levels[: queues.shape[1]]
+                grows[: queues.shape[1]] |= is_long.any(axis=0)
                 grows[-1] = True
+                grows[queues.shape[1] :] |= not is_long.any(axis=1).all()
             factor = 2 ** min(1, 2 / max(len(self.model.queued_classes), 1))
             wider = tuple(np.ceil(np.where(grows, factor * levels, levels)).astype(int).tolist())
             if (found := self._widen(truncation, wider)) is None:

@@ -71,7 +71,7 @@ def _from_chain(model: Model, policy: Policy) -> DecisionRates:
         counts,
         time_shares / time_shares.sum(),
         merged[rows],
-        actions,
+        chains.as_obeyed(chain.observations[visited[rows]], actions),
         rates[indexes, visited[rows]],
         estimate.score(model).cost,
     )

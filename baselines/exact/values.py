@@ -44,9 +44,9 @@ class ValueFunction(ABC):
 
     def best_actions(self, counts: Ints, preferred: Ints) -> Ints:
         """Return an optimal action for each state: the preferred one, if that is among them."""
-        best = self.actions[self.of_every_action(counts).argmin(axis=1)]
-        loses = self.of_actions(counts, preferred, self.model) > 0
-        return np.where(loses, best.T, preferred.T).T
+        best, loses = preferred.copy(), self.of_actions(counts, preferred, self.model) > 0
+        best[loses] = self.actions[np.nanargmin(self.of_every_action(counts[loses]), axis=1)]
+        return best
 
     def values(self, observations: ArrayLike) -> Floats:
         found = self.of_states(read_counts(self.model, observations))

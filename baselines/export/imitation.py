@@ -48,8 +48,10 @@ class TreePolicy(Policy):
         if guard is not None:
             self.remarks = {"fallback": guard.describe(model)}
             probes = probe_observations(model, "counts", longest=4 * int(np.max(guard.level)))
-            far = probes[guard.applies(model, probes)]
-            if not np.array_equal(self.act(far), guard.act(model, far)):
+            meant = TreePolicy(model, leaves, labels, None).act(probes)
+            is_far = guard.applies(model, probes)
+            meant[is_far] = guard.act(model, probes[is_far])
+            if not np.array_equal(self.act(probes), meant):
                 raise NotApplicableError(f"this cannot be written out: {guard.describe(model)}")
 
     def act(self, observations: Array) -> Array:

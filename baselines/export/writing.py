@@ -75,7 +75,11 @@ def write_source(
         body.append(f"actions[{_test(leaf, features)}] = {action.tolist()}")
     if fallback is not None:
         levels = zip(model.queued_classes, fallback.levels(model), strict=True)
-        beyond = " | ".join(f"({_look_up(names[queue])} >= {level})" for queue, level in levels)
+        beyond = " | ".join(
+            f"({_look_up(names[queue])} >= {level})"
+            for queue, level in levels
+            if queue in model.lossless_classes
+        )
         rule = catalog_for(model.system).fallback_source(model, fallback.rule)
         body += ["", f"# {as_text(fallback.describe(model))}", f"is_far = {beyond}"]
         body += ["x = x[is_far]", f"actions[is_far] = {rule}"]

@@ -5,6 +5,7 @@ from qenv.baselines.network.bound import lower_bound
 from qenv.baselines.network.fallback_source import fallback_source
 from qenv.baselines.network.families import promising_rules, simple_rules, trade_off
 from qenv.baselines.network.published import published_costs
+from qenv.baselines.network.values import PoolValues
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.catalog import Catalog
 from qenv.network.model import NetworkModel
@@ -22,6 +23,10 @@ def _known_optimum(model: NetworkModel) -> Policy | None:
     else:
         is_known = model.waiting_rooms[0] in (0, "unlimited") and policies.savings(model)[0, 0] >= 0
     return policies.c_mu(model) if is_known else None
+
+
+def _known_values(model: NetworkModel) -> PoolValues | None:
+    return PoolValues(model) if model.class_count == 1 and not model.preemptive else None
 
 
 CATALOG = Catalog(
@@ -43,6 +48,7 @@ CATALOG = Catalog(
     trade_off=trade_off,
     baselines_without_optimum=(),
     known_optimum=_known_optimum,
+    known_values=_known_values,
     lower_bound=lower_bound,
     published_costs=published_costs,
     fallback_source=fallback_source,

@@ -166,6 +166,30 @@ class NetworkChains(Chains):
             ]
             actions[rows[is_late]] = np.ravel_multi_index(entries, self.model.action_set.sizes)
 
+    def forced_to_idle(self, chain: Chain) -> Array | None:
+        """Once all that could start a job have chosen to idle, no station is asked again."""
+        if not self._has_later_decisions:
+            return None
+        transitions, is_forced = self._transitions, []
+        waiting, free = transitions.waiting_and_free(chain.observations)
+        for action, durations in zip(self._joint_actions, chain.durations, strict=True):
+            claimed = transitions.claim(action, waiting, free)
+            could = transitions.could_start(transitions.after_starts(chain.observations, claimed))
+            is_asked = (could & (action != self._idling)).any(axis=1)
+            is_forced.append((durations == 0) & ~is_asked)
+        return np.array(is_forced)
+
+    def as_obeyed(self, states: Ints, actions: Ints) -> Ints:
+        if not self._transitions.tracks_idling:
+            return actions
+        has_idled = states[:, -1:] >> np.arange(self.model.station_count) & 1
+        return np.where(has_idled, self._idling, actions)
+
+    @property
+    def _idling(self) -> Ints:
+        """The action with which every station idles."""
+        return np.array(self.model.action_set.sizes) - 1
+
     def extents(self, chain: Chain) -> Floats:
         """A queue whose whole room is within the truncation is never near its boundary."""
         waiting = self._transitions.waiting_and_free(chain.observations)[0]

@@ -21,6 +21,10 @@ MODELS = {
     "pre-emptive": {"system": "multiclass", "preemptive": True, **LIGHT},
     "network": {"system": "network", **LIGHT, **FLEXIBLE},
 }
+POOLS = {
+    "blending": "blending",
+    "two pools": {"system": "network", **LIGHT, **FLEXIBLE, "preemptive": False},
+}
 
 
 def least_cost_by_linear_program(mdp):
@@ -36,7 +40,7 @@ def least_cost_by_linear_program(mdp):
     return result.fun / 1e4
 
 
-@pytest.mark.parametrize("scenario", MODELS.values(), ids=MODELS)
+@pytest.mark.parametrize("scenario", (MODELS | POOLS).values(), ids=MODELS | POOLS)
 def test_another_solver_finds_the_same_optimum(scenario):
     mdp = build_mdp(scenario)
     shape = len(mdp.observations), len(mdp.actions)

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from qenv import load_scenario
-from qenv.baselines import evaluate, make_policy, solve
+from qenv.baselines import evaluate, make_policy, regret_by_state, solve
 from qenv.baselines.exact.chain import chains_for
 from qenv.baselines.exact.chain_values import ChainValues
+from qenv.baselines.policies.adapters import as_policy
 from qenv.baselines.policies.decisions import decide
 from qenv.errors import InputError, NotApplicableError
 from qenv.systems import find_system
@@ -19,6 +20,13 @@ TWINS = {
     "service_rates": [[1, 0.5], [0.3, 1], [1, 0.5]],
     "holding_costs": [1, 3],
     "preemptive": True,
+}
+POOL = {"system": "network", "arrival_rates": [2.2], "service_rates": [[1]], "servers": 3}
+TWO_POOLS = POOL | {
+    "arrival_rates": [0.5, 0.5],
+    "service_rates": [[1, 0], [0.4, 1]],
+    "servers": [1, 2],
+    "holding_costs": [1, 2],
 }
 ONE_STATION = TWINS | {"service_rates": [[2, 3]]}
 STEADY = {
@@ -57,6 +65,7 @@ def relative_regret(model, policy, steps=1500, rows=128):
         ("criss-cross-bl", {}, "max-pressure", {}),
         (TWINS, {}, "priority", {"order": [0, 1]}),
         (ONE_STATION, {}, "priority", {"order": [0, 1]}),
+        pytest.param("blending", {}, "c-mu", {}, marks=pytest.mark.slow),
     ],
 )
 def test_advantages_along_a_path_sum_to_the_gap(scenario, fields, name, parameters):
@@ -87,6 +96,39 @@ def test_the_formula_for_c_mu_agrees_with_policy_iteration(fields):
     iterated, states = ChainValues(chains_for(model)), list(product([0, 1, 4, 8], repeat=2))
     assert solve(model).values(states) == pytest.approx(iterated.values(states), rel=2e-3)
     assert solve(model).advantages(states) == pytest.approx(iterated.advantages(states), rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [{}, {"patience_rates": [0.5], "loss_costs": [2]}, {"waiting_rooms": [0], "loss_costs": [4]}],
+)
+def test_the_formula_for_a_pool_agrees_with_policy_iteration(fields):
+    model = load_scenario(POOL, **fields)
+    states = [[0, 0], [1, 0], [3, 2], [3, 3]] + [[4, 1], [9, 2], [9, 3]] * (
+        "waiting_rooms" not in fields
+    )
+    iterated = ChainValues(chains_for(model))
+    assert solve(model).values(states) == pytest.approx(iterated.values(states), rel=2e-3)
+    assert solve(model).advantages(states) == pytest.approx(iterated.advantages(states), rel=2e-3)
+
+
+def test_a_pool_too_large_for_a_chain_has_values():
+    solution = solve(POOL | {"arrival_rates": [4000], "servers": 5000})
+    # With servers to spare, a job costs its own service, and idling delays it until the next event.
+    assert solution.values([[100, 100], [4000, 4000]]) == pytest.approx([100, 4000])
+    assert solution.advantages([4001, 4000]) == pytest.approx([0, 1 / 8000])
+    assert np.isnan(solution.values([10**7, 5000]))
+
+
+def test_a_station_that_idles_while_another_starts_pays_for_it():
+    def second_waits_for_three(seen):
+        return np.column_stack([np.zeros(len(seen)), np.where(seen[:, 1] >= 3, 1, 2)])
+
+    model = load_scenario(TWO_POOLS)
+    policy = as_policy(model, second_waits_for_three)
+    gap = evaluate(model, policy).cost / solve(model).cost - 1
+    assert relative_regret(model, policy) == pytest.approx(gap, rel=0.02)
+    assert regret_by_state(model, policy).regrets.sum() == pytest.approx(gap, rel=1e-3)
 
 
 def test_c_mu_needs_no_chain():

@@ -24,6 +24,13 @@ POOL = {
     "holding_costs": [1, 4],
     "service_shapes": [{"kind": "deterministic"}] * 2,
 }
+LOSSY_LINE = {
+    "system": "network",
+    "arrival_rates": [0.3, 0, 0.3],
+    "service_rates": [[1, 0, 1], [0, 1, 1]],
+    "routing": [[0, 1, 0], [0, 0, 0], [0, 0, 0]],
+    "patience_rates": [1, 0, 1],
+}
 HOSTILE = [
     'a"""\nraise SystemExit(1)\n"""',
     "b'\\",
@@ -85,7 +92,9 @@ def test_an_agent_keeps_its_fallback():
     assert rule.score.details["fallback_share"] >= 0
 
 
-@pytest.mark.parametrize("scenario", ["polling-even", "eager-calls", "reentrant-1-6", POOL])
+@pytest.mark.parametrize(
+    "scenario", ["polling-even", "eager-calls", "reentrant-1-6", "blending", POOL, LOSSY_LINE]
+)
 def test_every_fallback_can_be_written_out(scenario):
     model = load_scenario(scenario)
     probes = probe_observations(model, "counts", longest=50)
