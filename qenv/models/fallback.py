@@ -26,10 +26,10 @@ class Fallback:
 
     def applies(self, model: Model, observations: Array) -> Array:
         """Return a mask of the observations at which the rule acts."""
-        beyond = np.zeros(len(observations), bool)
+        beyond, lossless = np.zeros(len(observations), bool), model.lossless_classes
         levels = self.level if isinstance(self.level, tuple) else self.levels(model)
         for queue, level in zip(model.queued_classes, levels, strict=True):
-            if queue not in model.leaving_classes:
+            if queue in lossless:
                 beyond |= observations[:, queue] >= level
         return beyond
 
