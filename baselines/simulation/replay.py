@@ -22,7 +22,7 @@ def score_on_trace(
     waits: WaitQuery | None = None,
     records: str | os.PathLike[str] | None = None,
 ) -> Score:
-    """Replay the trace. The seed fixes what it does not hold: switch times, coins and patience."""
+    """Replay the trace. The seed fixes what it does not hold, such as switch times and patience."""
     visits = float(visits_by_class(model)[trace.classes].sum())
     check_work(visits)
     (batch,), kept = runs.batches, KeptRecords(1)
@@ -51,6 +51,8 @@ def score_on_trace(
     if has_fixed_service_cost(model):
         in_service = (model.class_costs * totals.size_total[0])[list(model.queued_classes)]
         details["service_cost"] = float(in_service.sum() / (totals.time[0] or 1))
+    if trace.lost is not None:
+        details["logged_lost_jobs"] = int(trace.lost.sum())
     if trace.warnings:
         details["trace_warnings"] = list(trace.warnings)
     if trace.left_out:

@@ -45,6 +45,12 @@ _OPTIONS = {
         "Keep only rows such as outcome=served, state!=lost|failed or size>0. May be repeated.",
         list[str],
     ),
+    "lost": _option(
+        "--lost",
+        "CONDITION",
+        "The rows of jobs that left unserved, such as outcome=HANG.",
+        list[str],
+    ),
     "skip_bad_rows": Annotated[
         bool | None,
         Option("--skip-bad-rows", help="Leave out, and count, rows that cannot be read."),

@@ -28,13 +28,16 @@ def prepare_log(trace: Any, model: Model, holdout: float | None) -> ComparedLog 
         if holdout is not None:
             raise InputError("--holdout: is a share of a log; add --trace")
         return None
+    from qenv.baselines.scoring.logged_losses import lost_shares
     from qenv.traces.reading import read_trace
     from qenv.traces.resemblance import first_come_waits, remarks_on
 
     log = scored = read_trace(trace, model)
     waits, training = first_come_waits(log, model), None
     notes, warnings = remarks_on(log, model)
-    notes += [str(waits)] if waits else []
+    lost = lost_shares(log, model)
+    notes += [str(each) for each in (waits, lost) if each]
+    warnings += filter(None, [waits and waits.warning, lost and lost.warning])
     if holdout is not None:
         if not isinstance(holdout, Real) or not 0 < holdout < 1:
             raise InputError(f"--holdout: should be a share between 0 and 1, got {holdout!r}")
@@ -51,9 +54,8 @@ def prepare_log(trace: Any, model: Model, holdout: float | None) -> ComparedLog 
         "holdout": holdout and float(holdout),
         "training_jobs": training and len(training),
         "first_come_waits": waits and waits.to_dict(),
-        "warnings": [
-            _sentence(warning) for warning in (*warnings, waits and waits.warning) if warning
-        ],
+        **({"lost_shares": lost._asdict()} if lost else {}),
+        "warnings": list(map(_sentence, warnings)),
         "notes": list(map(_sentence, notes)),
     }
     return ComparedLog(scored, training, summary)

@@ -16,6 +16,7 @@ class TraceOptions(Value):
 
     columns: str | None = None
     where: Annotated[tuple[str, ...] | None, BeforeValidator(_as_list)] = None
+    lost: Annotated[tuple[str, ...] | None, BeforeValidator(_as_list)] = None
     skip_bad_rows: bool | None = None
     date_order: str | None = None
     decimal: str | None = None

@@ -1,9 +1,9 @@
 """Multiclass queueing networks: stations of servers, flexible classes and random routing."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -30,6 +30,7 @@ from qenv.models.validation import (
     Probability,
     is_list,
 )
+from qenv.network.fallbacks import lossless_first_rules, non_idling_rules
 from qenv.network.flows import ROUNDING, mean_visits, plan_load, steps_to_exit
 
 MAX_CLASSES, MAX_STATIONS, MAX_SERVERS = 64, 32, 10_000
@@ -188,7 +189,7 @@ class NetworkModel(ListedClassesModel):
 
     @property
     def classes(self) -> tuple[JobClass, ...]:
-        if not self.leaving_classes and not any(self.loss_costs):
+        if not (self.leaving_classes or any(self.loss_costs)):
             return super().classes
         losses = (
             self.patience_rates,
@@ -235,17 +236,13 @@ class NetworkModel(ListedClassesModel):
 
     def with_classes(self, classes: Sequence[JobClass]) -> Self:
         speeds = self.rate_matrix / self.class_service_rates
+        losses, old = _loss_fields(classes), _loss_fields(self.classes)
         return self.replace(
             arrival_rates=[job_class.arrival_rate for job_class in classes],
             service_rates=(speeds * [job_class.service_rate for job_class in classes]).tolist(),
             arrival_shapes=[job_class.arrival_shape for job_class in classes],
             service_shapes=[job_class.service_shape for job_class in classes],
-            **{
-                f"{field}s": values
-                for field in ("patience_rate", "patience_shape")
-                if (values := tuple(getattr(each, field) for each in classes))
-                != getattr(self, f"{field}s")
-            },
+            **{name: new for name, new in losses.items() if new != old[name]},
         )
 
     def with_cost_weights(self, weights: Floats) -> Self:
@@ -375,44 +372,18 @@ class NetworkModel(ListedClassesModel):
     def fallback_policies(self) -> tuple[FallbackPolicy, ...]:
         """Where every class can lose jobs, every policy is stable, and none is needed."""
         if not self.leaving_classes:
-            return self._rules(self._serve_by_score)
-        rules = self._rules(self._serve_lossless_first, "jobs that are never lost, ")
-        return rules if self.lossless_classes else ()
+            return non_idling_rules(self)
+        return lossless_first_rules(self) if self.lossless_classes else ()
 
     def plain_rules(self) -> tuple[FallbackPolicy, ...]:
-        safe = self.fallback_policies() if self.leaving_classes else ()
-        return (*safe, *self._rules(self._serve_by_score))
-
-    def _rules(self, serve: Callable[..., Array], prefix: str = "") -> tuple[FallbackPolicy, ...]:
-        steps = steps_to_exit(self.routing_matrix)
-        scores = {
-            "longest queue": None,
-            "nearest the exit": 1 / steps,
-            "furthest from the exit": steps,
-        }
-        return tuple(
-            FallbackPolicy(f"{prefix}{name} first", partial(serve, each))
-            for name, each in scores.items()
+        return (
+            *(self.fallback_policies() if self.leaving_classes else ()),
+            *non_idling_rules(self),
         )
 
-    def _serve_lossless_first(self, scores: Floats | None, observations: Array) -> Array:
-        """Serve other jobs only with time to spare, and never any that would add to the backlog."""
-        (stations, classes), (waiting, _) = self.activities, self.waiting_and_free(observations)
-        is_lossless = np.isin(np.arange(self.class_count), self.lossless_classes)
-        feeds_backlog = (mean_visits(self.routing_matrix) > 0) @ is_lossless
-        scores = waiting if scores is None else scores * (waiting > 0)
-        scores = np.where(is_lossless, scores, (waiting > 0) * ~feeds_backlog * ROUNDING)
-        choices = [scores[:, classes[stations == s]] for s in range(self.station_count)]
-        return np.column_stack(
-            [np.where(own.any(axis=1), own.argmax(axis=1), own.shape[1]) for own in choices]
-        )
 
-    def _serve_by_score(self, scores: Floats | None, observations: Array) -> Array:
-        """Give each station its waiting class of highest score, or else its longest queue."""
-        (stations, classes), (waiting, _) = self.activities, self.waiting_and_free(observations)
-        scores = waiting if scores is None else scores * (waiting > 0)
-        choices = [scores[:, classes[stations == s]] for s in range(self.station_count)]
-        return np.column_stack([own.argmax(axis=1) for own in choices])
+def _loss_fields(classes: Sequence[JobClass]) -> dict[str, list[Any]]:
+    return {name: [getattr(c, name.removesuffix("s")) for c in classes] for name in _LOSS_FIELDS}
 
 
 @lru_cache(maxsize=64)

@@ -1,4 +1,4 @@
-"""`--where`: keeping only the rows that meet some conditions."""
+"""`--where` and `--lost`: finding the rows that meet some conditions."""
 
 import operator
 import re
@@ -27,6 +27,7 @@ class Condition(NamedTuple):
     column: str
     relation: str
     values: tuple[str, ...]
+    flag: str = "--where"
 
     def __str__(self) -> str:
         return f"{self.column}{self.relation}{'|'.join(self.values)}"
@@ -36,9 +37,14 @@ class Condition(NamedTuple):
         return self.relation in _ORDERINGS
 
     def test(
-        self, column: Column, date_order: str | None, mark: str | None, separator: str
+        self,
+        column: Column,
+        date_order: str | None,
+        mark: str | None,
+        separator: str,
+        needs_one: bool = True,
     ) -> Array:
-        """Return whether each row meets the condition, which one at least must."""
+        """Return whether each row meets the condition."""
         if self.is_ordering:
             meets = _ORDERINGS[self.relation](
                 *self._comparable(column, date_order, mark, separator)
@@ -46,10 +52,10 @@ class Condition(NamedTuple):
         else:
             keys, column = set(map(label_key, self.values)), _as_printed(column)
             meets = column.test(lambda cell: label_key(cell) in keys) == (self.relation == "=")
-        if not meets.any():
+        if needs_one and not meets.any():
             cells = list(dict.fromkeys(text.strip(PADDING) for text in column.texts))
             raise InputError(
-                f"--where {self}: no row that is left meets it; they have {quote_all(cells)}"
+                f"{self.flag} {self}: no row that is left meets it; they have {quote_all(cells)}"
                 + ("; write a choice of values as A|B" if self.relation == "=" else "")
             )
         return meets
@@ -62,13 +68,14 @@ class Condition(NamedTuple):
         keys = {label_key(value): value for value in self.values}
         if absent := [value for key, value in keys.items() if key not in cells]:
             return (
-                f"--where {self} met no row with {quote_all(absent)}; the rows have"
+                f"{self.flag} {self} met no row with {quote_all(absent)}; the rows have"
                 f" {quote_all(sorted(cells.values()), 8)}"
             )
         begins = re.compile(rf"({'|'.join(map(re.escape, filter(None, keys)))})[ +(:]")
         longer = [text for key, text in cells.items() if key not in keys and begins.match(key)]
         if longer and self.relation == "!=":
-            return f"--where {self} keeps the rows with {quote_all(sorted(longer), 8)}"
+            verb = "keeps" if self.flag == "--where" else "marks"
+            return f"{self.flag} {self} {verb} the rows with {quote_all(sorted(longer), 8)}"
         return None
 
     def _comparable(
@@ -78,10 +85,10 @@ class Condition(NamedTuple):
         kind = kind_of_column(column)
         if kind is None or kind != kind_of_cell(bound):
             raise InputError(
-                f"--where {self}: compares two numbers, two timestamps or two durations,"
+                f"{self.flag} {self}: compares two numbers, two timestamps or two durations,"
                 f" but the column has {quote_all(column.sample(3))}"
             )
-        limit = Column(column.name, "value", [bound], lambda _: f"--where {self}")
+        limit = Column(column.name, "value", [bound], lambda _: f"{self.flag} {self}")
         if kind is Kind.NUMBER:
             numbers = read_numbers(column, mark or find_decimal_mark([column], separator))
             return numbers.values, read_numbers(
@@ -99,19 +106,21 @@ def _as_printed(column: Column) -> Column:
     return replace(column, cells=[re.sub(r"T00:00:00\.?0*$", "", text) for text in column.texts])
 
 
-def parse_conditions(where: Where) -> tuple[Condition, ...]:
+def parse_conditions(where: Where, flag: str = "--where") -> tuple[Condition, ...]:
     """Return the conditions of a text, a list of texts, or a mapping from columns to values.
 
     >>> [str(each) for each in parse_conditions("state = done|failed, size>0")]
     ['state=done|failed', 'size>0']
     """
     if isinstance(where, Mapping):
-        return tuple(Condition(str(name), "=", _values(given)) for name, given in where.items())
+        return tuple(
+            Condition(str(name), "=", _values(given), flag) for name, given in where.items()
+        )
     texts = list(where) if isinstance(where, Iterable) and not isinstance(where, str) else [where]
     if not all(isinstance(text, str) for text in texts):
-        raise InputError(f"--where: should be a text, a list of texts or a mapping, got {where!r}")
+        raise InputError(f"{flag}: should be a text, a list of texts or a mapping, got {where!r}")
     parts = (part for text in texts if text for part in re.split(r",(?=[^,]*[=<>])", text))
-    return tuple(map(_parse, parts))
+    return tuple(_parse(part, flag) for part in parts)
 
 
 def _values(given: Any) -> tuple[str, ...]:
@@ -119,12 +128,12 @@ def _values(given: Any) -> tuple[str, ...]:
     return tuple(map(str, given if is_choice else [given]))
 
 
-def _parse(text: str) -> Condition:
+def _parse(text: str, flag: str) -> Condition:
     if match := _CONDITION.fullmatch(text.strip()):
         name, relation, values = match.groups()
         choices = [values] if relation in _ORDERINGS else values.split("|")
         values = tuple(value.strip() for value in choices)
-        return Condition(name.strip(), relation.replace("==", "="), values)
+        return Condition(name.strip(), relation.replace("==", "="), values, flag)
     raise InputError(
-        f"--where: should be like outcome=served, state!=lost|failed or size>0, got {quote(text)}"
+        f"{flag}: should be like outcome=served, state!=lost|failed or size>0, got {quote(text)}"
     )

@@ -20,18 +20,21 @@ from qenv.scenarios import Scenario, load_scenario, scenario_to_toml
 from qenv.traces.cycles import fit_cycle, to_arrival_clock
 from qenv.traces.diagnostics import class_warnings, idle_warning
 from qenv.traces.labels import find_class
+from qenv.traces.patience import fit_losses
 from qenv.traces.reading import read_trace
 from qenv.traces.resemblance import (
     FirstComeWaits,
     first_come_waits,
     logged_waits,
+    lost_from_queues,
     plain_pool_size,
     remarks_on,
 )
 from qenv.traces.shape_fitting import fit_shape, rounded
-from qenv.traces.staffing import Replays, Staffing, describe_waits
+from qenv.traces.staffing import Replays, Staffing, describe_waits, most_in_service
 from qenv.traces.summary import describe_reading, describe_staffing, summarise
 from qenv.traces.trace import Trace
+from qenv.traces.wording import servers_text
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -40,6 +43,7 @@ _RATE_DIGITS = 6
 _NEGLIGIBLE_SIZE = 1e-6
 """What stands for a mean size of zero, as a share of the log's."""
 _CLOCK_TICKS = (60, 1, 0.1, 0.01, 1e-3, 1e-4, 1e-5, 1e-6)
+_SERVERS_NOTE = "the pool has {}, the most that the log shows busy at once; --servers sets another"
 _CLASS_FIELD = re.compile(r"(.+_)?(arrival|service)_(rate|shape)s?")
 
 
@@ -99,42 +103,62 @@ def fit_scenario(
     Args:
         trace: A file, a data frame or a `Trace`.
         base: A scenario to fit instead, which keeps its own costs, menus and switch times.
-        servers: The size of the pool that serves the log; by default one.
+        servers: The size of the pool that serves the log. By default it is one or, for a log with
+            lost jobs and waits, the most jobs that are in service at once.
         cycle: Whether to give it the log's daily or weekly cycle, if there is one.
         within: The time, in the log's unit, for the service levels of the result's `staffing`.
         **options: Keywords for `read_trace`.
     """
     if base is not None and servers is not None:
         raise InputError("--servers: a --base has its own servers, so give one or the other")
-    servers = check_whole("--servers", 1 if servers is None else servers, 1)
+    servers = None if servers is None else check_whole("--servers", servers, 1)
     if isinstance(within, bool) or not isinstance(within, Real) or not 0 <= within < math.inf:
         raise InputError(f"--within: should be a time from 0 up, got {within!r}")
     base = None if base is None else load_scenario(base)
     log = read_trace(trace, base, **options)
+    shown = _servers_shown(log) if base is None and servers is None else None
     try:
         if log.times[-1] == 0:
             raise InputError("needs jobs at two different times or more to give an arrival rate")
-        if not log.sizes.any():
+        if not (log.sizes > 0).any():
             raise InputError("every job has size 0, so there is no service rate")
-        fit = _fit(log, base or _own_base(log, servers), base is not None, cycle)
+        fit = _fit(log, base or _own_base(log, servers or shown or 1), base is not None, cycle)
     except InputError as error:
         raise InputError(f"{log.source}: {error}") from None
-    pool, logged = plain_pool_size(fit.model), logged_waits(log, fit.model)
+    pool = plain_pool_size(fit.model)
     return replace(
         fit,
+        notes=(*fit.notes, *[_SERVERS_NOTE.format(servers_text(shown or 1))] * bool(shown)),
         reading=summarise(log, fit.model),
-        staffing=Replays(log.times, log.sizes, within).advice(pool) if pool else (),
-        logged_waits=None if logged is None else describe_waits(logged, within),
+        staffing=Replays(log.times, log.likely_sizes, within).advice(pool) if pool else (),
+        logged_waits=_as_logged(log, fit.model, within),
         within=float(within),
     )
 
 
+def _servers_shown(log: Trace) -> int | None:
+    """Return the servers that a log with lost jobs shows, since their number decides the losses."""
+    if log.lost is None or log.waits is None:
+        return None
+    is_timed = ~log.lost & ~np.isnan(log.waits)
+    return most_in_service((log.times + log.waits)[is_timed], log.sizes[is_timed])
+
+
+def _as_logged(log: Trace, model: Model, within: float) -> Staffing | None:
+    """Describe the served jobs' logged waits. Lost jobs count against the service level."""
+    if (waits := logged_waits(log, model)) is None:
+        return None
+    is_lost = lost_from_queues(log, model)[np.isin(log.classes, model.queued_classes)]
+    served = describe_waits(waits, within)
+    return served._replace(service_level=served.service_level * float(1 - is_lost.mean()))
+
+
 def _own_base(log: Trace, servers: int) -> Model:
     """Return a model with the log's classes. Its rates stay only for a class without jobs."""
-    count, mean_size = len(log.labels), float(log.sizes.mean())
+    count, mean_size = len(log.labels), float(np.nanmean(log.sizes))
     rates = [1 / mean_size] * count
     fields = {"arrival_rates": [0.5 / float(log.times[-1])] * count}
-    if servers == 1:
+    if servers == 1 and log.lost is None:
         return load_scenario({"system": "multiclass", **fields, "service_rates": rates})
     pool = {"service_rates": [rates], "servers": [servers]}
     return load_scenario({"system": "network", **fields, **pool})
@@ -153,10 +177,18 @@ def _fit(log: Trace, base: Model, is_given: bool, seeks_cycle: bool) -> Fit:
         if is_member.any():
             times, sizes = _untied(np.sort(arrivals[is_member]), arrivals), log.sizes[is_member]
             gaps = np.diff(to_arrival_clock(found.cycle, times) if found else times)
+            if not len(sizes := sizes[~np.isnan(sizes)]):
+                warnings.append(
+                    f"every job of class {quote(name)} is lost, so its sizes are a guess"
+                )
+                sizes = np.array([1 / kept.service_rate])
             if not sizes.any():
                 warnings.append(f"every job of class {quote(name)} has size 0; see --where")
-                sizes = np.full(len(sizes), _NEGLIGIBLE_SIZE * log.sizes.mean())
-            classes.append(_fit_class(kept, rate * len(sizes) / len(log), gaps, sizes))
+                sizes = np.full(len(sizes), _NEGLIGIBLE_SIZE * np.nanmean(log.sizes))
+            if _fits_losses(log, base):
+                kept, doubts = fit_losses(log, index, kept)
+                warnings += doubts
+            classes.append(_fit_class(kept, rate * len(times) / len(log), gaps, sizes))
             samples.append((classes[-1], gaps, sizes))
         else:
             classes.append(kept)
@@ -185,6 +217,10 @@ def _fit(log: Trace, base: Model, is_given: bool, seeks_cycle: bool) -> Fit:
         comments["cycle"] = f"fitted: {found.description}"
         notes.append(f"arrivals follow {found.description}; --no-cycle leaves it out")
     return Fit(model, (*gravest, *warnings), comments, waits, tuple(notes))
+
+
+def _fits_losses(log: Trace, base: Model) -> bool:
+    return log.lost is not None and "patience_rates" in type(base).model_fields
 
 
 def _class_names(log: Trace, base: Model) -> list[str]:
@@ -228,6 +264,9 @@ def _comments(log: Trace, base: Model, is_given: bool) -> dict[str, str]:
     fitted = "fitted" if is_whole else "fitted, or from the base for a class without jobs"
     names = [name for name in type(base).model_fields if name not in Model.model_fields]
     comments = {name: fitted for name in names if _CLASS_FIELD.fullmatch(name)}
+    if _fits_losses(log, base):
+        comments["patience_rates"] = "fitted: the jobs that abandon, over the time waited by all"
+        comments["waiting_rooms"] = "fitted, where jobs are turned away and no --base gives a room"
     if not is_given:
         return comments | {"holding_costs": "equal, since a log does not show them: set your own"}
     unfitted = dict.fromkeys(names, f"from the base, {base.title}")

@@ -25,14 +25,24 @@ from qenv.traces.trace import Trace
 _ROWS_SHOWN = 3
 
 
-def read_jobs(table: Table, model: Model | None, given: ReadOptions, doubt: str | None) -> Trace:
-    """Return the jobs of a table. `doubt` says why anything in it but ASCII may be misread."""
+def read_jobs(
+    table: Table,
+    model: Model | None,
+    given: ReadOptions,
+    doubt: str | None,
+    needs_lost: bool = False,
+) -> Trace:
+    """Return the jobs of a table. `doubt` says why anything in it but ASCII may be misread.
+
+    With `needs_lost`, it is an error if no row meets a condition of `--lost`.
+    """
     is_records = set(map(header_key, table.names)) >= RECORD_FIELDS
     dialect, notes = Records(table) if is_records else dialect_of(table), []
     options = replace(given, decimal=given.decimal or dialect.decimal)
     try:
         selection = select_columns(options.columns, dialect.default_columns, table.names)
         tested = [(each, _tested_column(each, table)) for each in options.where or ()]
+        marks = [(each, _tested_column(each, table)) for each in options.lost or ()]
     except InputError as error:
         raise InputError(f"{table.header_place}{error}") from None
     if (columns := dialect.default_columns | options.columns) != options.columns:
@@ -40,7 +50,7 @@ def read_jobs(table: Table, model: Model | None, given: ReadOptions, doubt: str 
         notes.append(f"read as {dialect.title}, with {written}")
     halves = find_other_halves(table, selection)
     positions = [*selection.positions, *sum(selection.wait, ()), *(k for _, k in tested), *halves]
-    positions += dialect.choose_columns(selection)
+    positions += [*(k for _, k in marks), *dialect.choose_columns(selection)]
     rows = table.read(positions, selection.valued, options.skip_bad_rows)
     notes += dialect.leave_out_others(rows)
     notes += filter(None, (each.near_misses(rows.column(k)) for each, k in tested))
@@ -48,11 +58,34 @@ def read_jobs(table: Table, model: Model | None, given: ReadOptions, doubt: str 
         _apply(condition, position, rows, options, table.separator)
     dialect.refuse_cut_labels(rows)
     reader = TimeReader(rows, selection, options, table.separator, halves, dialect.pair_unit)
-    (times, sizes), found = rows.past_bad_rows(
-        lambda: (reader.read(), _classes(rows, selection.label, model, dialect, doubt)),
-        options.skip_bad_rows,
-    )
+
+    def read_rows() -> tuple[Floats, Floats, Array | None, Assignment]:
+        if marks and not is_records:
+            lost = _marked(marks, rows, options, table.separator, needs_lost)
+            times, sizes = reader.read_with_lost(lost)
+        else:
+            (times, sizes), lost = reader.read(), dialect.find_lost(rows)
+        return times, sizes, lost, _classes(rows, selection.label, model, dialect, doubt)
+
+    times, sizes, lost, found = rows.past_bad_rows(read_rows, options.skip_bad_rows)
     waits = _logged_waits(reader)
+    if marks and is_records:
+        notes.append("--lost has no effect: job records say which jobs were lost")
+    elif lost is not None and not is_records:
+        if lost.any() and model is not None and model.topology is None:
+            raise InputError(
+                f"--lost: needs a network, but {model.title} is a {model.system} scenario"
+            )
+        notes += filter(None, (each.near_misses(rows.column(k)) for each, k in marks))
+        if (is_early := _left_before_the_queue(lost, waits, model)).any():
+            notes.append(
+                f"{lost.sum():,} of {len(lost):,} jobs are lost, but {is_early.sum():,} of them"
+                " with no wait: these are taken to have left before the queue"
+            )
+            rows.leave_out(is_early, "lost with no wait")
+            needs_lost = False
+            times, sizes, lost, found = read_rows()
+            waits = _logged_waits(reader)
     order, checks = np.argsort(times, kind="stable"), RowChecks(table, rows, times, sizes)
     warnings = [
         *reader.warnings,
@@ -71,7 +104,7 @@ def read_jobs(table: Table, model: Model | None, given: ReadOptions, doubt: str 
             "row": rows.place(rows.numbers[row]),
             "time": reader.clock.spell(time) if reader.clock else time,
             "class": found.labels[found.classes[row]],
-            "size": float(sizes[row]),
+            "size": None if np.isnan(sizes[row]) else float(sizes[row]),
         } | ({} if waits is None else {"wait": None if np.isnan(waits[row]) else float(waits[row])})
 
     # With its time and size named, another log can be told to be of this kind or not.
@@ -93,7 +126,28 @@ def read_jobs(table: Table, model: Model | None, given: ReadOptions, doubt: str 
         clock=reader.clock,
         first_rows=tuple(map(understood, range(min(len(rows), _ROWS_SHOWN)))),
         options=kept.to_keywords() if given.to_keywords() and kept.can_be_written else {},
+        lost=None if lost is None else lost[order],
     )
+
+
+def _marked(
+    marks: list[tuple[Condition, int]],
+    rows: Rows,
+    options: ReadOptions,
+    separator: str,
+    needs_one: bool,
+) -> Array:
+    """Return which rows meet every condition."""
+    how = options.date_order, options.decimal, separator, needs_one
+    return np.all([each.test(rows.column(position), *how) for each, position in marks], axis=0)
+
+
+def _left_before_the_queue(lost: Array, waits: Floats | None, model: Model | None) -> Array:
+    """Return the jobs that were lost with no wait, unless they may have found a room full."""
+    has_rooms = model is not None and any(c.waiting_room < np.inf for c in model.classes)
+    if waits is None or has_rooms or not (waits[lost] > 0).any():
+        return np.zeros(len(lost), bool)
+    return lost & (waits == 0)
 
 
 def _classes(
@@ -126,7 +180,8 @@ def _tested_column(condition: Condition, table: Table) -> int:
     position = find_column(condition.column, table.names)
     if position is None:
         raise InputError(
-            f"has no column {condition.column!r} for --where, only {quote_all(table.names)}"
+            f"has no column {condition.column!r} for {condition.flag},"
+            f" only {quote_all(table.names)}"
         )
     return position
 

@@ -32,6 +32,7 @@ class ReadOptions:
     columns: dict[str, str]
     where: tuple[Condition, ...] | None
     """Empty only if the user asked for every row."""
+    lost: tuple[Condition, ...] | None
     date_order: str | None
     decimal: str | None
     """The mark itself."""
@@ -52,6 +53,7 @@ class ReadOptions:
         return cls(
             columns=parse_columns(given["columns"]),
             where=None if given["where"] is None else parse_conditions(given["where"]),
+            lost=None if given["lost"] is None else parse_conditions(given["lost"], "--lost"),
             date_order=_choice("--date-order", given["date_order"], DATE_ORDERS),
             decimal=_DECIMAL_MARKS.get(
                 _choice("--decimal", given["decimal"], _DECIMAL_MARKS) or ""
@@ -76,6 +78,7 @@ class ReadOptions:
         plain = vars(self) | {
             "columns": ",".join(columns),
             "where": [str(condition) for condition in self.where or ()],
+            "lost": [str(condition) for condition in self.lost or ()],
             "decimal": self.decimal and {".": "point", ",": "comma"}[self.decimal],
         }
         return {name: value for name, value in plain.items() if value}
@@ -87,7 +90,8 @@ class ReadOptions:
             again = self.check(**dict.fromkeys(vars(self)) | self.to_keywords())
         except InputError:
             return False
-        return (again.columns, again.where or ()) == (self.columns, self.where or ())
+        ours, theirs = ((each.columns, each.where or (), each.lost or ()) for each in (self, again))
+        return ours == theirs
 
     def __str__(self) -> str:
         words = []

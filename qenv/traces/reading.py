@@ -38,6 +38,7 @@ def read_trace(
     *,
     columns: Mapping[str, str | int] | str | None = None,
     where: Where | None = None,
+    lost: Where | None = None,
     skip_bad_rows: bool = False,
     date_order: str | None = None,
     decimal: str | None = None,
@@ -58,6 +59,7 @@ def read_trace(
             class. Its `trace_options` stand for the keywords that are not given.
         columns: Other names or positions, as a mapping or like "time=day+clock,size=end-start".
         where: Which rows to keep, as in "outcome=served".
+        lost: Which of those are jobs that left unserved, as in "outcome=HANG". They need no size.
         skip_bad_rows: Whether to leave out the rows that cannot be read.
         date_order: "dmy", "mdy" or "ymd", where the file leaves that open.
         decimal: "point" or "comma", likewise.
@@ -79,6 +81,7 @@ def read_trace(
     options = ReadOptions.check(
         columns=columns,
         where=where,
+        lost=lost,
         skip_bad_rows=skip_bad_rows,
         date_order=date_order,
         decimal=decimal,
@@ -124,10 +127,12 @@ def _read_source(
             notes.append(f"read with the scenario's trace_options, as {options}")
             if unmet := set(given.over(kept).where or ()) - set(options.where or ()):
                 notes.append(f"it has no column for --where {', '.join(sorted(map(str, unmet)))}")
+        if usable and kept.lost and options.lost is None:
+            notes.append("it has no column for --lost, so no job counts as lost")
     if given.encoding and not isinstance(source, str | os.PathLike):
         notes.append("--encoding has no effect on a data frame")
     try:
-        trace = read_jobs(table, model, options, doubt)
+        trace = read_jobs(table, model, options, doubt, needs_lost=bool(given.lost))
     except InputError as error:
         raise InputError(f"{error}{''.join(f' ({note})' for note in notes[:1])}") from None
     return replace(trace, notes=(*notes, *trace.notes))
@@ -141,9 +146,10 @@ def _open(
         from qenv.traces.frames import FrameTable
 
         return FrameTable(source), None
+    conditions = (*(options.where or ()), *(options.lost or ()))
     expected = [
         *(name for written in options.columns.values() for name in possible_names(written)),
-        *(word for each in options.where or () for word in (each.column, *each.values)),
+        *(word for each in conditions for word in (each.column, *each.values)),
         *((model and model.class_names) or ()),
     ]
     file = load_text(source, max_bytes=MAX_FILE_BYTES, encoding=options.encoding, expected=expected)
@@ -154,6 +160,7 @@ def _check_trace(trace: Trace, model: Model | None) -> Trace:
     times, classes, sizes = map(np.asarray, (trace.times, trace.classes, trace.sizes))
     names = (model and model.class_names) or ()
     count = model.class_count if model else len(trace.labels)
+    lost = np.zeros(sizes.shape, bool) if trace.lost is None else np.asarray(trace.lost)
     problem = None
     if len(trace.labels) != count:
         problem = f"has {len(trace.labels)} classes, but the scenario has {count}"
@@ -161,7 +168,9 @@ def _check_trace(trace: Trace, model: Model | None) -> Trace:
         problem = "needs at least one job, and a time, a class and a size for each"
     elif not np.isfinite(times).all() or (np.diff(times) < 0).any():
         problem = "needs finite times in rising order"
-    elif not np.isfinite(sizes).all() or (sizes < 0).any():
+    elif lost.shape != times.shape or lost.dtype != bool:
+        problem = "needs `lost` to be True or False for each job"
+    elif not (np.isfinite(sizes) | (lost & np.isnan(sizes))).all() or (sizes < 0).any():
         problem = "needs finite sizes that are not negative"
     elif classes.dtype.kind not in "iu" or classes.min() < 0 or classes.max() >= count:
         problem = f"needs classes from 0 to {count - 1}"
@@ -177,6 +186,8 @@ def _check_trace(trace: Trace, model: Model | None) -> Trace:
     if trace.waits is not None and np.shape(trace.waits) != times.shape:
         # Its jobs were replaced after it was read, so its waits are no longer theirs.
         trace = replace(trace, waits=None)
+    if trace.lost is not None and lost is not trace.lost:
+        trace = replace(trace, lost=lost)
     is_ready = times is trace.times and classes is trace.classes and sizes is trace.sizes
     is_ready &= times.dtype == sizes.dtype == np.float64 and classes.dtype == np.int64
     if is_ready and times[0] == 0 and trace.mapping:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qenv.arrays import Ints
+from qenv.arrays import Array, Ints
 from qenv.io.text import quote_all
 from qenv.models.base import Model
 from qenv.traces.columns import Rows
@@ -31,8 +31,14 @@ class Records(Dialect):
             # In a file, an apostrophe keeps a spreadsheet from taking a name for something else.
             position = self._at["class"]
             rows.cells[position] = [name.removeprefix("'") for name in rows.cells[position]]
-        lost = int(rows.column(self._at["outcome"]).test(_LOST.__contains__).sum())
+        lost = int(self._is_lost(rows).sum())
         return [f"{lost:,} rows are of jobs that were lost, which count as arrivals"] * bool(lost)
+
+    def find_lost(self, rows: Rows) -> Array | None:
+        return is_lost if (is_lost := self._is_lost(rows)).any() else None
+
+    def _is_lost(self, rows: Rows) -> Array:
+        return rows.column(self._at["outcome"]).test(_LOST.__contains__)
 
     def check_against(self, model: Model, classes: Ints) -> str | None:
         is_routed = ~np.isclose(model.throughputs, model.mean_arrival_rates, atol=0)

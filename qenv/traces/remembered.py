@@ -33,5 +33,12 @@ def for_header(kept: ReadOptions, header: Sequence[str]) -> ReadOptions | None:
         if name.casefold() == "none" or find_terms(role, name, header)
     }
     where = [each for each in kept.where or () if find_terms("class", each.column, header)]
+    has_lost = all(find_terms("class", each.column, header) for each in kept.lost or ())
     wait_unit = kept.wait_unit if ("wait" in columns) == ("wait" in kept.columns) else None
-    return replace(kept, columns=columns, where=tuple(where), wait_unit=wait_unit)
+    return replace(
+        kept,
+        columns=columns,
+        where=tuple(where),
+        lost=kept.lost if has_lost else None,
+        wait_unit=wait_unit,
+    )

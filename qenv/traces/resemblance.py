@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qenv.arrays import Floats
+from qenv.arrays import Array, Floats
 from qenv.models.base import Model
 from qenv.traces.staffing import SERVICE_LEVELS, Replays
 from qenv.traces.trace import Trace
@@ -49,7 +49,7 @@ def overload_warning(trace: Trace, model: Model) -> str | None:
     """Say so if the log brings more work than the model's servers can do, and how many could."""
     if trace.times[-1] == 0:
         return None
-    if (servers := model.pool_size) is None:
+    if (servers := model.pool_size) is None or model.leaving_classes:
         return _network_overload(trace, model)
     if (load := offered_load(trace, model)) < 1 - 1e-12:
         return None
@@ -68,7 +68,7 @@ def overload_warning(trace: Trace, model: Model) -> str | None:
 def offered_load(trace: Trace, model: Model) -> float:
     """Return the work that the log brings each server per unit time, or the busiest station's."""
     if (servers := model.pool_size) is None:
-        return _with_logged_rates(trace, model).load
+        return _with_logged_rates(trace, model).offered_load
     return float(queued_jobs(trace, model)[1].sum()) * _rate_per_job(trace) / servers
 
 
@@ -78,9 +78,9 @@ def _rate_per_job(trace: Trace) -> float:
 
 
 def _with_logged_rates(trace: Trace, model: Model) -> Model:
-    classes = []
+    classes, all_sizes = [], trace.likely_sizes
     for index, job_class in enumerate(model.classes):
-        sizes = trace.sizes[trace.classes == index]
+        sizes = all_sizes[trace.classes == index]
         rates = (
             _rate_per_job(trace) * len(sizes),
             1 / sizes.mean() if sizes.any() else job_class.service_rate,
@@ -100,12 +100,12 @@ def _network_overload(trace: Trace, model: Model) -> str | None:
 
 
 def first_come_waits(trace: Trace, model: Model) -> FirstComeWaits | None:
-    """Return the two waits, or None if the model is no pool of servers or no job queues."""
+    """Return the two waits, or None unless the model is a pool whose queued jobs all stay."""
     from qenv.traces.first_come import draw_jobs, mean_wait, model_wait
 
     servers = model.pool_size
     times, sizes = queued_jobs(trace, model)
-    if servers is None or not len(times):
+    if servers is None or model.leaving_classes or not len(times):
         return None
     jobs = int(np.clip(40 * len(times), 100_000, 1_000_000))
     waits = FirstComeWaits(
@@ -128,16 +128,24 @@ def first_come_waits(trace: Trace, model: Model) -> FirstComeWaits | None:
 
 def plain_pool_size(model: Model) -> int | None:
     """Return the servers, if a first-come replay is true to the model: no losses or switches."""
-    is_plain = len(model.queued_classes) == model.class_count and not model.other_means
+    is_plain = len(model.lossless_classes) == model.class_count and not model.other_means
     return model.pool_size if is_plain else None
 
 
 def logged_waits(trace: Trace, model: Model) -> Floats | None:
-    """Return the waits that the log gives for jobs that queue, if it gives any."""
+    """Return the waits that the log gives for jobs that queue and are served, if it gives any."""
     if trace.waits is None:
         return None
-    waits = trace.waits[np.isin(trace.classes, model.queued_classes) & ~np.isnan(trace.waits)]
+    is_served = np.isin(trace.classes, model.queued_classes) & ~lost_from_queues(trace, model)
+    waits = trace.waits[is_served & ~np.isnan(trace.waits)]
     return waits if len(waits) else None
+
+
+def lost_from_queues(trace: Trace, model: Model) -> Array:
+    """Return whether each job is of a class that queues, and is marked as lost."""
+    if trace.lost is None:
+        return np.zeros(len(trace), bool)
+    return trace.lost & np.isin(trace.classes, model.queued_classes)
 
 
 def _check_logged_waits(trace: Trace, model: Model) -> tuple[list[str], list[str]]:
@@ -168,6 +176,13 @@ def _check_logged_waits(trace: Trace, model: Model) -> tuple[list[str], list[str
 def remarks_on(trace: Trace, model: Model) -> tuple[list[str], list[str]]:
     """Return the notes and the warnings for anyone who sets this log beside this model."""
     notes, warnings = _check_logged_waits(trace, model)
+    if staying := int(
+        (lost_from_queues(trace, model) & np.isin(trace.classes, model.lossless_classes)).sum()
+    ):
+        notes.append(
+            f"{staying:,} lost jobs are of classes that the scenario never loses, so in a replay"
+            " they wait until they are served"
+        )
     overload = filter(None, [overload_warning(trace, model)])
     return [*trace.notes, *notes], [*trace.warnings, *overload, *warnings]
 
@@ -202,6 +217,6 @@ def _overloaded_share(times: Floats, sizes: Floats, servers: int, stretch: float
 
 
 def queued_jobs(trace: Trace, model: Model) -> _Jobs:
-    """Return the times and sizes of the jobs that cannot be lost."""
+    """Return the times and sizes of the jobs that queue."""
     is_queued = np.isin(trace.classes, model.queued_classes)
-    return trace.times[is_queued], trace.sizes[is_queued]
+    return trace.times[is_queued], trace.likely_sizes[is_queued]

@@ -67,6 +67,10 @@ class Dialect:
                 rows.leave_out(np.array(is_step), _STEPS)
         return []
 
+    def find_lost(self, rows: Rows) -> Array | None:
+        """Return which jobs were lost, if such a table says so and still gives their sizes."""
+        return None
+
     def refuse_cut_labels(self, rows: Rows) -> None:
         """Refuse classes that end in the + with which sacct marks a text that it has cut."""
 

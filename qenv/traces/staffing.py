@@ -74,6 +74,12 @@ class Replays:
         return counts[bisect_left(counts, True, key=lambda count: is_enough(self.at(count)))]
 
 
+def most_in_service(starts: Floats, sizes: Floats) -> int:
+    """Return the most jobs that are in service at once, if none is interrupted."""
+    starts, ends = np.sort(starts), np.sort((starts + sizes) * (1 - 1e-12))
+    return int((np.arange(len(starts)) + 1 - ends.searchsorted(starts, "right")).max(initial=1))
+
+
 def found_in_service(times: Floats, sizes: Floats) -> float:
     """Return the mean number of jobs that an arrival finds in service, if none ever waits.
 

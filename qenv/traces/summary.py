@@ -16,7 +16,17 @@ from qenv.traces.wording import figure, servers_text
 def summarise(log: Trace, model: Model) -> dict[str, Any]:
     """Return what was read, as plain data."""
     jobs = np.bincount(log.classes, minlength=len(log.labels))
-    work = np.bincount(log.classes, log.sizes, len(log.labels))
+    sizes, is_known = log.likely_sizes, ~np.isnan(log.sizes)
+
+    def describe_class(k: int) -> dict[str, Any]:
+        own = log.classes == k
+        mean_size = float(log.sizes[own & is_known].mean()) if is_known[own].any() else None
+        row = {"class": log.labels[k], "jobs": int(jobs[k]), "mean_size": mean_size}
+        if log.lost is not None:
+            rate = model.classes[k].patience_rate
+            row |= {"lost": int(log.lost[own].sum()), "mean_patience": 1 / rate if rate else None}
+        return row
+
     span, clock = float(log.times[-1]), log.clock
     return {
         "jobs": len(log),
@@ -24,15 +34,11 @@ def summarise(log: Trace, model: Model) -> dict[str, Any]:
         "span": span,
         "first_arrival": clock and clock.spell(0),
         "last_arrival": clock and clock.spell(span),
-        "mean_size": float(log.sizes.mean()),
+        "mean_size": float(log.sizes[is_known].mean()),
         "servers": model.pool_size,
         "load": offered_load(log, model),
-        "found_in_service": found_in_service(log.times, log.sizes),
-        "classes": [
-            {"class": label, "jobs": int(jobs[k]), "mean_size": float(work[k] / jobs[k])}
-            for k, label in enumerate(log.labels)
-            if jobs[k]
-        ],
+        "found_in_service": found_in_service(log.times, sizes),
+        "classes": [describe_class(k) for k in np.flatnonzero(jobs).tolist()],
         "first_rows": [dict(row) for row in log.first_rows],
     }
 
@@ -50,7 +56,10 @@ def describe_reading(reading: Mapping[str, Any]) -> str:
         f"If no job waited, an arrival would find {figure(reading['found_in_service'], 3)} servers"
         " busy on average.",
         "",
-        *_table(["class", "jobs", "mean size"], (each.values() for each in reading["classes"])),
+        *_table(
+            [name.replace("_", " ") for name in reading["classes"][0]],
+            (each.values() for each in reading["classes"]),
+        ),
     ]
     if rows:
         origin = ", with times from the first arrival" * (not reading["first_arrival"])

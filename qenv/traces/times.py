@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from qenv.arrays import Floats, Ints
+from qenv.arrays import Array, Floats, Ints
 from qenv.errors import InputError
 from qenv.traces import misreadings
 from qenv.traces.clock import LocalClock
-from qenv.traces.columns import Column, Rows
+from qenv.traces.columns import BadRowsError, Column, Rows
 from qenv.traces.compact_dates import possible_orders, spell_dates
 from qenv.traces.differences import from_earliest, subtract
 from qenv.traces.expressions import Selection, Term
@@ -93,6 +93,28 @@ class TimeReader:
             )
         times = self._arrivals(time, sizes)
         self._check_units(time, size)
+        return times, sizes
+
+    def read_with_lost(self, is_lost: Array) -> tuple[Floats, Floats]:
+        """Do as `read`, but give the lost jobs a size of NaN, whatever their cells hold."""
+        if is_lost.all():
+            raise InputError("--lost: marks every job, so the log has no sizes")
+        everyone, sizes = self.rows, np.full(len(is_lost), np.nan)
+        self.rows = replace(everyone, left_out=Counter(), examples={})
+        self.rows.leave_out(is_lost, "lost")
+        try:
+            sizes[~is_lost] = self.read()[1]
+        except BadRowsError as error:
+            if not error.is_bad.all():
+                error.is_bad = np.isin(everyone.numbers, self.rows.numbers[error.is_bad])
+                raise
+            raise InputError(str(error)) from None
+        finally:
+            self.rows = everyone
+        time = self._classify(self.selection.time, "time")
+        self._read_values([time], None)
+        times = self._arrivals(time, np.where(is_lost, np.nanmean(sizes), sizes))
+        self.notes = list(dict.fromkeys(self.notes))
         return times, sizes
 
     def read_waits(self) -> Floats:

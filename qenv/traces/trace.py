@@ -64,6 +64,20 @@ class Trace:
         return self.lost if self.waits is None else self.lost & (self.waits != 0)
 
     @property
+    def likely_sizes(self) -> Floats:
+        """The sizes, with those of a class's other jobs standing in for any that are unknown."""
+        if not (is_unknown := np.isnan(self.sizes)).any():
+            return self.sizes
+        sizes, random = self.sizes.copy(), np.random.default_rng(0)
+        for job_class in np.unique(self.classes[is_unknown]):
+            own = self.classes == job_class
+            known = self.sizes[~is_unknown & (own if (own & ~is_unknown).any() else True)]
+            sizes[own & is_unknown] = (
+                random.choice(known, (own & is_unknown).sum()) if len(known) else 0
+            )
+        return sizes
+
+    @property
     def lap(self) -> float:
         """The time from the first arrival to its repeat, which comes a mean gap after the last."""
         return float(self.times[-1]) * len(self) / max(len(self) - 1, 1)

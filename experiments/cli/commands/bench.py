@@ -28,6 +28,7 @@ PARTS = {
     "phase": "simulating.agent_under_a_cycle",
     "draws": "simulating.beside_draws",
     "percentiles": "percentiles.beside_means_alone",
+    "losses": "losing.beside_no_losses",
     "exact": "solving.exact_answers",
     "start": "starting.start_up",
     "compile": "starting.first_run",

@@ -1,5 +1,6 @@
 """`qenv fit`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -43,6 +44,7 @@ def command(
 
     Save it with: qenv fit calls.csv --servers 7 > ours.toml
     """
+    from qenv.baselines.scoring.logged_losses import lost_shares
     from qenv.scenarios import load_scenario
     from qenv.traces.fitting import fit_scenario
     from qenv.traces.reading import read_trace
@@ -55,6 +57,9 @@ def command(
         terminal.note(f"Note: {note}.")
     if fit.waits:
         terminal.note(f"{str(fit.waits).capitalize()}.")
+    if lost := lost_shares(log, fit.model):
+        terminal.note(f"{str(lost).capitalize()}.")
+        fit = replace(fit, warnings=(*filter(None, [lost.warning]), *fit.warnings))
     for warning in fit.warnings:
         terminal.note(f"Warning: {warning}.")
     if not as_json:
@@ -69,6 +74,7 @@ def command(
             "jobs": len(log),
             "left_out": log.left_out,
             "first_come_waits": fit.waits and fit.waits.to_dict(),
+            "lost_shares": lost and lost._asdict(),
             "reading": fit.reading,
             "within": within,
             "staffing": [row._asdict() for row in fit.staffing],
