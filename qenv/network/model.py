@@ -30,7 +30,7 @@ from qenv.models.validation import (
     Probability,
     is_list,
 )
-from qenv.network.fallbacks import lossless_first_rules, non_idling_rules
+from qenv.network.fallbacks import PlainRules
 from qenv.network.flows import ROUNDING, mean_visits, plan_load, steps_to_exit
 
 MAX_CLASSES, MAX_STATIONS, MAX_SERVERS = 64, 32, 10_000
@@ -372,14 +372,16 @@ class NetworkModel(ListedClassesModel):
     def fallback_policies(self) -> tuple[FallbackPolicy, ...]:
         """Where every class can lose jobs, every policy is stable, and none is needed."""
         if not self.leaving_classes:
-            return non_idling_rules(self)
-        return lossless_first_rules(self) if self.lossless_classes else ()
+            return self._rules.non_idling()
+        return self._rules.lossless_first(lossless) if (lossless := self.lossless_classes) else ()
 
     def plain_rules(self) -> tuple[FallbackPolicy, ...]:
-        return (
-            *(self.fallback_policies() if self.leaving_classes else ()),
-            *non_idling_rules(self),
-        )
+        safe = self.fallback_policies() if self.leaving_classes else ()
+        return (*safe, *self._rules.non_idling())
+
+    @property
+    def _rules(self) -> PlainRules:
+        return PlainRules(self.activities, self.routing_matrix, self.waiting_and_free)
 
 
 def _loss_fields(classes: Sequence[JobClass]) -> dict[str, list[Any]]:

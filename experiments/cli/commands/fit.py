@@ -18,7 +18,10 @@ def command(
     servers: Annotated[
         int | None,
         Option(
-            "--servers", min=1, metavar="N", help="The servers that share the jobs; one by default."
+            "--servers",
+            min=1,
+            metavar="N",
+            help="The pool: by default one server, or with lost jobs the most ever busy.",
         ),
     ] = None,
     base: Annotated[

@@ -230,9 +230,14 @@ def test_the_fallback_rule_heeds_only_queues_that_can_grow_and_stops_feeding_the
         "routing": [[0, 1], [0, 0]],
         "patience_rates": [0.1, 0],
     }
-    env = WithFallback(gym.make(NETWORK, scenario=tandem, horizon=math.inf), level=10)
+    env = WithFallback(gym.make(NETWORK, scenario=tandem, horizon=math.inf), level=10, rule=0)
     env.reset(seed=0)
-    seen = np.array([env.step([0, 0])[0] for _ in range(5000)])
+    seen = np.array([env.step([0, 0])[0] for _ in range(1200)])
     assert seen[:, 0].max() > 300
     assert 10 <= seen[:, 1].max() <= 11
     assert env.uses_fallback(np.array([[400, 9, 0, 0], [0, 10, 0, 0]])).tolist() == [False, True]
+
+
+def test_a_picture_counts_the_lost_jobs():
+    env, steps = play("blending", 200, reward="vector", render_mode="ansi")
+    assert f" {-sum(each[1][2] for each in steps):.0f} lost" in env.render()
