@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from time import process_time
+from typing import Any
 
 from qenv.baselines.scoring.evaluation import evaluate
 from qenv.baselines.scoring.methods import DEFAULT_JOBS, MIN_JOBS
@@ -10,7 +11,7 @@ from qenv.experiments.bench.timing import Effort, Race, medians
 from qenv.models.base import Model
 from qenv.scenarios import load_scenario
 
-WITHOUT_LOSSES = {
+WITHOUT_LOSSES: dict[str, dict[str, Any]] = {
     "call-centre": {"patience_rates": [0]},
     "blending": {"waiting_rooms": ["unlimited"] * 2},
 }

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qenv.arrays import Floats
+from qenv.arrays import Array, Floats
 from qenv.kernel.jit import inlined, keep_out_of_line, out_of_line
 from qenv.kernel.sampling import draw_time
 from qenv.kernel.state import Run, Tables, as_class
@@ -24,7 +24,7 @@ def pack_cycle(cycle: Cycle, tables: Tables) -> int:
 
 def pack_trace(trace: Trace, tables: Tables, with_patience: bool) -> int:
     """Store a trace's times, classes and sizes, and if asked what `logged_patience` reads."""
-    columns = [trace.times, trace.classes, trace.sizes]
+    columns: list[Array] = [trace.times, trace.classes, trace.sizes]
     if with_patience:
         waits = np.full(len(trace), np.nan) if trace.waits is None else trace.waits
         columns += [np.nan_to_num(waits), trace.abandoned & ~np.isnan(waits)]

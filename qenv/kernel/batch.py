@@ -180,7 +180,7 @@ class Batch:
         if old_size + at_least > MAX_STORED_JOBS:
             raise TooLargeError(f"the envs together would store more than {MAX_STORED_JOBS:,} jobs")
         size = min(old_size + max(at_least, old_size // 2), MAX_STORED_JOBS)
-        jobs = np.zeros(size, self.jobs.dtype)
+        jobs: Array = np.zeros(size, self.jobs.dtype)
         jobs[:old_size] = self.jobs
         jobs["next"][old_size:-1] = np.arange(old_size + 1, size, dtype=np.uint32)
         jobs["next"][-1] = self.setup["free_job"][0]

@@ -26,7 +26,7 @@ _MOST_TRIES = 1000
 class Distribution(NamedTuple):
     """The fields of a `DISTRIBUTION` record, as read from the tables."""
 
-    sampler: int
+    sampler: np.int64
     scale: float
     first: float
     second: float

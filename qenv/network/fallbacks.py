@@ -53,7 +53,7 @@ class PlainRules(NamedTuple):
         return np.column_stack([own.argmax(axis=1) for own in choices])
 
     def _serve_lossless_first(
-        self, is_lossless: Array, others: Floats, scores: Floats | None, observations: Array
+        self, is_lossless: Array, others: Array, scores: Floats | None, observations: Array
     ) -> Array:
         waiting, _ = self.waiting_and_free(observations)
         scores = np.where(is_lossless, waiting if scores is None else scores, others)

@@ -60,6 +60,7 @@ def read_jobs(
     reader = TimeReader(rows, selection, options, table.separator, halves, dialect.pair_unit)
 
     def read_rows() -> tuple[Floats, Floats, Array | None, Assignment]:
+        lost: Array | None
         if marks and not is_records:
             lost = _marked(marks, rows, options, table.separator, needs_lost)
             times, sizes = reader.read_with_lost(lost)
