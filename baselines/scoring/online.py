@@ -40,6 +40,8 @@ class OnlinePath:
         self.env: Any = None
         self.has_ended, self.attempts = False, 0
         self._observation: Array | None = None
+        self._idle = np.array(model.action_set.sizes) - 1
+        self._has_idled = np.zeros(len(self._idle), bool)
         self._decisions: dict[tuple[bytes, bytes], int] = {}
         """A number for each pair of counts and action that was met. Most recur."""
         self._taken, self._costs, self._durations = array("q"), array("d"), array("d")
@@ -77,6 +79,9 @@ class OnlinePath:
         self.attempts += 1
         observation, reward, _, self.has_ended, info = step = type(self.env).step(self.env, action)
         assert self._observation is not None
+        if len(self._idle) > 1:  # A station that chose to idle stays so for the rest of an instant.
+            action = np.where(self._has_idled, self._idle, action)
+            self._has_idled = (action == self._idle) & (info["duration"] == 0)
         key = self._observation[: self._width].tobytes(), np.asarray(action, float).tobytes()
         self._taken.append(self._decisions.setdefault(key, len(self._decisions)))
         self._costs.append(-(reward if isinstance(reward, float) else self._weigh(reward)))

@@ -29,6 +29,8 @@ def wait_tables(model: Model, results: Results) -> Iterator[Table]:
     figures: list[tuple[str, list[str], Callable[..., str]]] = [
         ("mean wait", ["mean_waits"], _time)
     ]
+    if model.leaving_classes:
+        figures.append(("share lost", ["loss_shares"], _share))
     if (within := results.get("within")) is not None:
         figures.append((f"start within {within:g}", ["service_levels"], _share))
     asked = dict.fromkeys(name for row in rows for name in row.get("wait_percentiles") or ())
