@@ -72,3 +72,18 @@ def test_a_picture_has_the_colour_of_each_action_and_is_darker_where_time_is_spe
     assert np.all(np.diff(ink[4:].sum(axis=1)) < 0)
     key = [text.get_text() for text in maps.key_figures()[0].legends[0].texts]
     assert key == ["0: cd 5, admit 0", "4: cd 5, admit 1", "5: cd 5, admit 0.6"]
+
+
+def test_a_pool_is_mapped_by_the_jobs_in_service():
+    model = load_scenario("blending", servers=4, arrival_rates=[1, 0.5])
+    rule = make_policy(model, "reserve", order=[0, 1], reserves=[0, 2])
+    occupancy = find_occupancy(model, rule)
+    panels = map_as_text(model, rule, occupancy).split("\n\n")
+    assert panels[1].splitlines()[:5] == [
+        "mail in service (waiting: 1 mail)",
+        "  3 | 2",
+        "  2 | 2 2",
+        "  1 | 1 2 2",
+        "  0 | 1 1 2 2",
+    ]
+    assert PolicyMaps(model, [Mapped("reserve", rule, occupancy)]).whole_figure(0, "a pool").axes
