@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qenv.agents.common.approximators import Learned, Network, Preferences, Table
-from qenv.agents.common.phase_bounds import leads_throughout, straying
+from qenv.agents.common.phase_bounds import chord_deviations, leads_throughout
 from qenv.agents.common.storage import StoredAgent, read_agent, write_agent
 from qenv.agents.model_based.plan import Plan
 from qenv.arrays import Array, Floats, PolicyFunction
@@ -107,7 +107,8 @@ class Agent(Policy):
         if not isinstance(self.learned, Network) or self.learned.output != "greedy":
             return None
         starts, ends = self._check(starts), self._check(ends)
-        arrays = self._prefer(starts), self._prefer(ends), straying(self.learned, starts, ends)
+        bounds = chord_deviations(self.learned, starts, ends)
+        arrays = self._prefer(starts), self._prefer(ends), bounds
         entries = (np.split(each, self._action_set.starts[1:], axis=1) for each in arrays)
         leads = [leads_throughout(*entry) for entry in zip(*entries, strict=True)]
         return np.all(leads, axis=0) | self.uses_fallback(starts)

@@ -58,7 +58,7 @@ class _Learner:
         self._average_cost = estimates.average_cost
         states = np.indices(self.shape, np.int32).reshape(len(self.shape), -1).T
         # Errors are noisy at long queues, so those say little about the average cost.
-        self._trust = estimates.size(states) ** -2
+        self._importance = estimates.size(states) ** -2
 
     def locate(self, observations: Array) -> Ints:
         """Return each observation's row of the table. Counts beyond it use its boundary."""
@@ -73,7 +73,7 @@ class _Learner:
 
     def learn(self, steps: Steps, overridden: Array, learning_rate: float) -> None:
         """Learn from one step of every env, whose observations are rows of the table."""
-        tables = self.values, self._visits, self._trust
+        tables = self.values, self._visits, self._importance
         error, time = _learn(*tables, steps, overridden, self._average_cost, learning_rate)
         if time:
             self._average_cost -= _RATE_STEP * learning_rate * error / time
@@ -172,13 +172,13 @@ def _choose(values: Floats, states: Ints, coins: Floats, exploration: float, act
 def _learn(
     values: Floats,
     visits: Floats,
-    trust: Floats,
+    importance: Floats,
     steps: Steps,
     overridden: Array,
     average_cost: float,
     learning_rate: float,
 ) -> tuple[float, float]:
-    """Update the table, and return the sums of the errors and durations, weighted by `trust`."""
+    """Update the table, and return the weighted sums of the errors and of the durations."""
     states, actions, rewards, durations, reached = steps
     total_error = total_time = 0.0
     for env in range(len(states)):
@@ -191,6 +191,6 @@ def _learn(
         if overridden[env]:  # The rule acted, so every action has the same value.
             for other in range(values.shape[1]):
                 values[state, other] = values[state, action]
-        total_error += trust[state] * error
-        total_time += trust[state] * durations[env]
+        total_error += importance[state] * error
+        total_time += importance[state] * durations[env]
     return total_error, total_time

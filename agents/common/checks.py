@@ -22,16 +22,16 @@ _PRIORITY = "a fixed priority order"
 
 _STEPS_PER_JOB, _MOST_STEPS = 32, 8192
 """A run's length, for each job that it has to clear from a queue at its level."""
-_FEWEST_ENVS = 8
+_FEWEST_ENVS, _MOST_ROWS = 8, 1024
 _TOLERANCE, _DEVIATIONS = 0.03, 3
 """An excess must pass both this share and this many standard errors, so false alarms are rare."""
 _MOST_OVERRIDDEN = 0.25
-_RACES = 4
-"""A race takes at most this many runs' worth of steps."""
+_FINALISTS, _LONGEST_RACE = 3, 2048
+"""A race has two rounds, and each takes at most the steps of a run."""
 
 
 class Paths(NamedTuple):
-    """Each env's running totals, with a row for each step, and the observations where it ended."""
+    """Each env's running totals, with a row for every few steps, and where it ended."""
 
     times: Floats
     costs: Floats
@@ -52,10 +52,10 @@ class Paths(NamedTuple):
         return float(cost / time)
 
 
-def paired_costs(runs: Sequence[Paths]) -> Floats:
-    """Return each run's cost in each env, over the second half of the time that all covered."""
+def paired_costs(runs: Sequence[Paths], warm_up: float = 0.5) -> Floats:
+    """Return each run's cost in each env, over the time that all covered less a warm-up share."""
     ends = np.min([run.times[-1] for run in runs], axis=0)
-    return np.array([run.cost_until(ends) - run.cost_until(ends / 2) for run in runs])
+    return np.array([run.cost_until(ends) - run.cost_until(ends * warm_up) for run in runs])
 
 
 def clear_excess(run: Paths, rival: Paths) -> float:
@@ -72,7 +72,7 @@ class PairedRuns:
     With `from_afar`, half of the envs start with one queue at its level. A policy that fails to
     serve a queue of some length, or hangs at the fallback, cannot get those back down.
     `make(size, **options)` returns the envs; by default the model's own. A run takes at most `most`
-    steps, and a shorter run starts from shorter queues.
+    steps, `longest` in each env, and a shorter run starts from shorter queues.
     """
 
     def __init__(
@@ -85,6 +85,7 @@ class PairedRuns:
         size: int | None = None,
         from_afar: bool = True,
         most: float = math.inf,
+        longest: int = _MOST_STEPS,
     ) -> None:
         self._model, self._generator = model, generator
         self._make, self._sampler = make or partial(make_envs, model), ActionSampler(model)
@@ -92,9 +93,13 @@ class PairedRuns:
         # A long job is many steps' worth of short ones.
         jobs = levels * np.maximum(1, estimates.job_sizes / estimates.step_duration / 2)
         usual = fit(_MOST_STEPS, _STEPS_PER_JOB * jobs.max())
-        self._size = max(_FEWEST_ENVS, fit(size or estimates.n_envs, most / usual))
-        self._length = fit(usual, most / self._size)
+        self._size = max(_FEWEST_ENVS, fit(size or estimates.n_envs, most / min(usual, longest)))
+        self._length = fit(min(usual, longest), most / self._size)
         self._reach = np.ceil(levels * self._length / usual) if from_afar else None
+        self.draw_jobs()
+
+    def draw_jobs(self) -> None:
+        """Give later runs other jobs and starting states."""
         self._start = self._draw_start(self._size)
 
     def _draw_start(self, size: int) -> tuple[list[int], Floats]:
@@ -117,13 +122,20 @@ class PairedRuns:
         envs = self._make(len(seeds), **options)
         return _trace_paths(envs, policy, seeds, states, length or self._length)
 
+    def visits(self, policy: PolicyFunction, length: int) -> tuple[Array, Array]:
+        """Return the distinct observations among every eighth step of a run, and their counts."""
+        (seeds, states), envs = self._start, self._make(self._size)
+        start, _ = envs.reset(seed=seeds, options={"state": states})  # type: ignore[arg-type]
+        seen = [step.observations for step in islice(follow(envs, policy, start), 0, length, 8)]
+        return np.unique(np.concatenate(seen), axis=0, return_counts=True)
+
     def race(self, rules: Sequence[FallbackPolicy]) -> FallbackPolicy:
         """Return the cheapest rule, by successive halving on other jobs than those of `run`.
 
         Where there are too few envs to give each rule two, the last rules are left out.
         """
-        rules = rules[: self._size]
-        for keep in (3, 1):
+        rules = rules[: self._size // 2]
+        for keep in (_FINALISTS, 1):
             if len(rules) > keep:
                 costs = self._run_side_by_side([rule.act for rule in rules])
                 rules = [rules[index] for index in np.argsort(costs, kind="stable")[:keep]]
@@ -131,7 +143,7 @@ class PairedRuns:
 
     def _run_side_by_side(self, policies: list[PolicyFunction]) -> Floats:
         count = len(policies)
-        size = self._size * _RACES // 2 // count
+        size = self._size // count
         seeds, states = self._draw_start(size)
         blocks = [slice(index * size, (index + 1) * size) for index in range(count)]
 
@@ -150,9 +162,11 @@ def _trace_paths(
     envs: Envs, policy: PolicyFunction, seeds: list[int], states: Floats, length: int
 ) -> Paths:
     observations, _ = envs.reset(seed=seeds, options={"state": states})  # type: ignore[arg-type]
-    times, costs = np.zeros((2, length + 1, len(seeds)))
-    for row, step in enumerate(islice(follow(envs, policy, observations), length), 1):
-        times[row], costs[row] = step.durations, -step.rewards
+    stride = math.ceil(length / _MOST_ROWS)
+    times, costs = np.zeros((2, 1 + math.ceil(length / stride), len(seeds)))
+    for index, step in enumerate(islice(follow(envs, policy, observations), length)):
+        times[1 + index // stride] += step.durations
+        costs[1 + index // stride] -= step.rewards
     return Paths(times.cumsum(axis=0), costs.cumsum(axis=0), step.reached)
 
 
@@ -180,9 +194,11 @@ def find_rival(
     All this and `spare` further runs take at most `most` steps.
     """
     rules = plain_rules(model, estimates)
-    count = spare + 1 + _RACES * (len(rules) > 1)
+    count = spare + 1 + 2 * (len(rules) > 1)
     runs = PairedRuns(model, estimates, generator, most=most / count)
-    winner = runs.race(rules)
+    winner = PairedRuns(model, estimates, generator, most=most / count, longest=_LONGEST_RACE).race(
+        rules
+    )
     return runs, (winner.name, runs.run(winner.act))
 
 

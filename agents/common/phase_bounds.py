@@ -16,10 +16,10 @@ _ROUNDING = 1e-5
 """Features are in single precision."""
 
 
-def straying(network: Network, starts: Array, ends: Array) -> Floats:
+def chord_deviations(network: Network, starts: Array, ends: Array) -> Floats:
     """Bound how far each output strays from its chord, as the phase goes from start to end."""
     values = np.array([FEATURES[network.features](rows) for rows in (starts, ends)], float)
-    bounds = _feature_straying(network, starts[:, -1:], ends[:, -1:], values.shape[-1])
+    bounds = _feature_deviations(network, starts[:, -1:], ends[:, -1:], values.shape[-1])
     bounds = bounds + _ROUNDING * (1 + np.abs(values[0]))
     for weights, bias in network.layers[:-1]:
         values, bounds = values @ weights.T + bias, bounds @ np.abs(weights.T)
@@ -31,7 +31,7 @@ def straying(network: Network, starts: Array, ends: Array) -> Floats:
     return bounds @ np.abs(network.layers[-1][0].T)
 
 
-def _feature_straying(network: Network, starts: Array, ends: Array, columns: int) -> Floats:
+def _feature_deviations(network: Network, starts: Array, ends: Array, columns: int) -> Floats:
     # A function strays from its chord by at most its curvature times the width squared, over 8.
     bounds, unit = np.zeros((len(starts), columns)), (ends - starts) ** 2 / 8
     if network.features == "ramps-phase":

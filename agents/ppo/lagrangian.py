@@ -18,9 +18,8 @@ from qenv.agents.common.checks import PairedRuns, clear_excess, find_fault, plai
 from qenv.agents.common.estimates import Estimates
 from qenv.agents.common.pilot import pilot_policy
 from qenv.agents.common.rollouts import Envs, draw_seed, follow, record
-from qenv.agents.ppo.algorithm import AverageCostPPO
+from qenv.agents.ppo.algorithm import AverageCostPPO, anneal
 from qenv.agents.ppo.constraint import WeightedCosts
-from qenv.agents.ppo.schedule import anneal
 from qenv.arrays import Floats, PolicyFunction
 from qenv.baselines.scoring.constraints import Limit
 from qenv.models.base import Model

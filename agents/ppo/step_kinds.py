@@ -5,38 +5,46 @@ other counts, such as the server's position. Where that gives too many, the coun
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from qenv.agents.common.budget import fit
-from qenv.agents.common.rollouts import draw_seed, make_envs, scatter
+from qenv.agents.common.rollouts import Steps, draw_seed, follow, make_envs, record, scatter
+from qenv.agents.ppo.settings import MOST_DEVIATIONS
 from qenv.arrays import Array, Floats, Ints
 from qenv.models.base import Model
 
 _MOST_KINDS = 4096
 _ENVS, _RUNS, _STEPS, _REACH = 512, 16, 8, 4
-MOST_DEVIATIONS = 6
 
 
 class StepKinds:
-    """Numbers the kinds of step of a model, from zero up to `count`."""
+    """Numbers a model's kinds of step below `count`, and tries them in at most `most` steps."""
 
-    def __init__(self, model: Model) -> None:
-        self._action_count = len(model.action_names)
-        queues = model.queued_classes
+    def __init__(
+        self, model: Model, generator: np.random.Generator, most: float = math.inf
+    ) -> None:
+        self._action_count, queues = len(model.action_names), model.queued_classes
         shape = [2 if k in queues else limit + 1 for k, limit in enumerate(model.count_limits)]
         if 2 * math.prod(shape) * self._action_count > _MOST_KINDS:
             shape = [1] * len(shape)
         self.count = 2 * math.prod(shape) * self._action_count
         self._queues, self._largest = list(queues), np.subtract(shape, 1)
         self._strides = 2 * np.cumprod([1, *shape[:-1]])
+        self._durations, self.is_markov = np.ones(self.count), False
+        """Whether, given its kind, a step's outcome seemed not to depend on the step before."""
+        if not model.action_set.is_vector:  # The kinds would have to tell all its entries apart.
+            self._measure(model, _step_at_random(model, generator, most))
 
     def first(self, observations: Array) -> Ints:
         """Return the kind of action 0 at each observation. Those of the other actions follow it."""
-        counts = np.minimum(observations[:, : len(self._largest)], self._largest)
-        is_last_job = observations[:, self._queues].sum(axis=1) == 1
+        counts = np.minimum(observations[..., : len(self._largest)], self._largest)
+        is_last_job = observations[..., self._queues].sum(axis=-1) == 1
         return (counts @ self._strides + is_last_job).astype(np.int64) * self._action_count
+
+    def durations(self, observations: Array) -> Floats:
+        """Return each action's rough mean duration at each observation, in no particular unit."""
+        return self._durations[self.first(observations)[:, np.newaxis] + range(self._action_count)]
 
     def siblings(self) -> tuple[Ints, Ints]:
         """Return the pairs of kinds that share their action and their other counts."""
@@ -47,58 +55,37 @@ class StepKinds:
         first, second = np.nonzero(families[:, np.newaxis] == families)
         return first, second
 
-    def look_up(self, table: Floats, observations: Array) -> Floats:
-        """Return the entries of a `table` over kinds, with a column for each action."""
-        return table.reshape(-1, self._action_count)[self.first(observations) // self._action_count]
+    def _measure(self, model: Model, steps: Steps) -> None:
+        kinds = self.first(steps.observations) + steps.actions
+        visits = np.bincount(kinds.ravel(), minlength=self.count)
+
+        def mean_by_kind(values: Floats) -> Floats:
+            return np.bincount(kinds.ravel(), values.ravel(), self.count) / np.maximum(visits, 1)
+
+        def is_serially_independent(outcomes: Floats) -> bool:
+            residuals = outcomes - mean_by_kind(outcomes)[kinds]
+            scores = residuals / (np.sqrt(mean_by_kind(residuals**2))[kinds] + 1e-6)
+            products = scores[:, 1:] * scores[:, :-1]
+            return bool(abs(products.sum()) <= MOST_DEVIATIONS * np.linalg.norm(products))
+
+        changes = np.moveaxis(steps.reached - steps.observations, -1, 0)[: model.class_count]
+        durations = steps.durations / steps.durations.mean()
+        self.is_markov = all(map(is_serially_independent, [*changes, durations]))
+        # Where some action was hardly tried, all count as equally long.
+        is_known = (visits >= 8).reshape(-1, self._action_count).all(axis=1)
+        # In a log, with its ties and empty jobs, every step of some kind may take no time.
+        means = mean_by_kind(durations)
+        self._durations = np.where(is_known.repeat(self._action_count) & (means > 0), means, 1)
 
 
-class Survey(NamedTuple):
-    """What random steps among short queues show about each of the `kinds`."""
-
-    kinds: StepKinds
-    durations: Floats
-    """Each kind's rough mean duration, in no particular unit."""
-    is_markov: bool
-    """Whether, given its kind, a step's outcome seemed not to depend on the step before."""
-
-
-def survey_steps(model: Model, generator: np.random.Generator, most: float = math.inf) -> Survey:
-    """Take short runs of random actions from scattered states."""
-    step_kinds = StepKinds(model)
-    if model.action_set.is_vector:  # The kinds would have to tell all its entries apart.
-        return Survey(step_kinds, np.ones(step_kinds.count), is_markov=False)
-    size = fit(_ENVS, most / _RUNS / _STEPS)
+def _step_at_random(model: Model, generator: np.random.Generator, most: float) -> Steps:
+    """Return short runs among short queues, by run, then step, then env."""
+    size, choices, runs = fit(_ENVS, most / _RUNS / _STEPS), len(model.action_names), []
     envs = make_envs(model, size)
     envs.reset(seed=draw_seed(generator))
-    actions = generator.integers(len(model.action_names), size=(_STEPS, _RUNS, size))
-    kinds, outcomes = actions.copy(), np.zeros((model.class_count + 1, *actions.shape))
-    for run in range(_RUNS):
-        after, _ = envs.reset(options={"state": scatter(model, size, _REACH, generator)})
-        for step in range(_STEPS):
-            before, (after, _, _, _, info) = after, envs.step(actions[step, run])
-            kinds[step, run] += step_kinds.first(before)
-            outcomes[:-1, step, run] = (after - before)[:, : model.class_count].T
-            outcomes[-1, step, run] = info["duration"]
-    outcomes[-1] /= outcomes[-1].mean()
-
-    visits = np.bincount(kinds.ravel(), minlength=step_kinds.count)
-
-    def mean_by_kind(values: Floats) -> Floats:
-        return np.bincount(kinds.ravel(), values.ravel(), len(visits)) / np.maximum(visits, 1)
-
-    residuals = [outcome - mean_by_kind(outcome)[kinds] for outcome in outcomes]
-    scores = [each / (np.sqrt(mean_by_kind(each**2))[kinds] + 1e-6) for each in residuals]
-    is_markov = all(abs(_serial_correlation(each)) < MOST_DEVIATIONS for each in scores)
-    # Where some action was hardly tried, all count as equally long.
-    is_known = (visits >= 8).reshape(-1, len(model.action_names)).all(axis=1)
-    is_known = is_known.repeat(len(model.action_names))
-    # In a log, with its ties and empty jobs, every step of some kind may take no time.
-    durations = mean_by_kind(outcomes[-1])
-    return Survey(step_kinds, np.where(is_known & (durations > 0), durations, 1), is_markov)
-
-
-def _serial_correlation(noise: Floats) -> float:
-    """Return how far successive rows agree, in standard deviations if they are independent."""
-    products = noise[1:] * noise[:-1]
-    spread = math.sqrt(np.square(products).sum())
-    return float(products.sum() / spread) if spread else 0.0
+    for _ in range(_RUNS):
+        start, _ = envs.reset(options={"state": scatter(model, size, _REACH, generator)})
+        runs.append(
+            record(follow(envs, lambda _: generator.integers(choices, size=size), start), _STEPS)
+        )
+    return record(runs, _RUNS)

@@ -1,20 +1,19 @@
 import numpy as np
 import pytest
-from gymnasium.spaces import Box
 
 import qenv
-from qenv.agents.common.rollouts import make_envs
+from qenv.agents.common.rollouts import follow, make_envs, record
 from qenv.agents.common.sampler import ActionSampler
-from qenv.agents.ppo.buffer import NumberedBuffer
+from qenv.agents.ppo.advantages import td_errors
 from qenv.agents.ppo.control_variates import ControlVariates
-from qenv.agents.ppo.step_kinds import StepKinds, survey_steps
+from qenv.agents.ppo.step_kinds import StepKinds
 from tests.agents.handmade import constant_network, make_agent
 
 QUEUE = qenv.MulticlassModel(arrival_rates=[8, 1, 0.1], service_rates=[40, 5, 0.5])
 
 
 def survey(model):
-    return survey_steps(model, np.random.default_rng(0))
+    return StepKinds(model, np.random.default_rng(0))
 
 
 def denoised_rollouts(model, count):
@@ -22,27 +21,21 @@ def denoised_rollouts(model, count):
 
     Where its cost is its work, its values are those of the work of an M/G/1 queue under any policy.
     """
-    controls = ControlVariates(model, survey(model)._replace(is_markov=True), 0.1)
-    envs, generator = make_envs(model, 256), np.random.default_rng(0)
-    buffer = NumberedBuffer(128, Box(0, 1), envs.single_action_space, n_envs=256)
-    sampler = ActionSampler(model, 129 * 256)
-    observations, _ = envs.reset(seed=0)
+    kinds, sampler = survey(model), ActionSampler(model, 129 * 256)
+    kinds.is_markov = True
+    controls, envs = ControlVariates(model, kinds, 0.1), make_envs(model, 256)
+    agent = make_agent(model, constant_network([0, 0, 0], output="sampled", masked=True))
+    steps = follow(envs, sampler.policy(agent, np.random.default_rng(0)), envs.reset(seed=0)[0])
     for _ in range(count):
-        buffer.reset()
-        sampler.follow(
-            make_agent(model, constant_network([0, 0, 0], output="sampled", masked=True))
-        )
-        numbers = buffer.numbers[0] = sampler.number(observations)
-        for _ in range(128):
-            actions = sampler.draw(numbers, generator)
-            observations, rewards, _, _, info = envs.step(actions)
-            buffer.add(actions, rewards, info["duration"], numbers := sampler.number(observations))
+        sampler.follow(agent)
+        rollout = record(steps, 128)
+        path = np.array([*map(sampler.number, [*rollout.observations, rollout.reached[-1]])], int)
+        rollout = rollout._replace(observations=path[:-1], reached=path[1:])
         seen, sizes, load = sampler.observations, QUEUE.mean_sizes, QUEUE.load
         gain = QUEUE.mean_arrival_rates @ sizes**2 / (1 - load)
         values = -((seen @ sizes) ** 2 + seen @ sizes**2) / (2 * (1 - load))
-        rewards = controls.denoise(buffer, seen, values, np.ones(len(seen)), gain)
-        rest = gain * buffer.durations + np.diff(values[buffer.numbers], axis=0)
-        yield buffer.rewards + rest, rewards + rest, controls.active
+        errors = td_errors(rollout, values, gain)
+        yield errors, controls.denoise(rollout, seen, errors, np.ones(len(seen))), controls.active
 
 
 def test_controls_remove_nearly_all_noise_and_add_no_bias():
@@ -77,13 +70,12 @@ def test_a_survey_finds_hidden_clocks(scenario, is_markov):
 
 
 def test_a_survey_measures_how_long_each_action_takes():
-    found = survey(QUEUE)
-    (durations,) = found.kinds.look_up(found.durations, np.array([[5, 5, 5]]))
+    (durations,) = survey(QUEUE).durations(np.array([[5, 5, 5]]))
     np.testing.assert_allclose(durations / durations[0], [1, 8, 80], rtol=0.1)
 
 
 def test_siblings_share_their_action_and_the_servers_position():
-    kinds = StepKinds(qenv.load_scenario("polling-even"))
+    kinds = survey(qenv.load_scenario("polling-even"))
     pairs = set(zip(*kinds.siblings(), strict=True))
     here, also_here, there = kinds.first(np.array([[3, 0, 0], [0, 1, 0], [3, 0, 1]]))
     assert (here, also_here) in pairs

@@ -12,7 +12,7 @@ from qenv import InputError
 from qenv.agents import load, train
 from qenv.agents.agent import Agent
 from qenv.agents.common.approximators import Table
-from qenv.agents.ppo import budget
+from qenv.agents.ppo import plan
 from qenv.agents.ppo.algorithm import AverageCostPPO
 from qenv.agents.ppo.lagrangian import LagrangianRun
 from qenv.baselines import evaluate, solve
@@ -173,7 +173,7 @@ def test_a_trapped_policy_is_trained_further_and_then_left_stochastic(monkeypatc
             agent.learned.layers[-1][1][0] = 100
         return agent
 
-    monkeypatch.setattr(budget, "_WORK", 4e4)
+    monkeypatch.setattr(plan, "_WORK", 4e4)
     monkeypatch.setattr(AverageCostPPO, "snapshot", never_move_when_greedy)
     reports = []
     repaired = train(POLLING, n_envs=64, progress=lambda _, planned: reports.append(planned))

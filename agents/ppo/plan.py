@@ -1,4 +1,4 @@
-"""How a budget of steps is divided into rollouts, and how large it is by default."""
+"""How the steps are divided into rollouts, and how many there are by default."""
 
 import math
 from typing import NamedTuple, Self
@@ -9,14 +9,13 @@ from qenv.agents.common.budget import StepBudget
 from qenv.agents.common.estimates import Estimates
 from qenv.agents.common.rollouts import scatter
 from qenv.agents.common.sampler import bin_phase
-from qenv.agents.ppo.settings import Settings
+from qenv.agents.ppo import settings as tuned
+from qenv.agents.ppo.control_variates import can_denoise
+from qenv.agents.ppo.step_kinds import StepKinds
 from qenv.errors import TooLargeError
 from qenv.models.base import Model
 
-ROLLOUTS, _FEWEST_ROLLOUTS = 200, 60
 _MOST_ENVS, _FEWEST_ENVS = 4096, 32
-_DENOISED_ROLLOUT, _NOISY_ROLLOUT = 2**16, 5 * 2**16
-"""The most steps in a rollout by default, with and without control variates."""
 _MOST_ROLLOUT_ENTRIES = 2**27
 """Steps in a rollout times actions, which bounds its memory."""
 
@@ -42,27 +41,24 @@ class Plan(NamedTuple):
         cls,
         model: Model,
         estimates: Estimates,
-        is_denoised: bool,
-        settings: Settings,
+        kinds: StepKinds,
+        settings: tuned.Settings,
         steps: int | None,
         budget: StepBudget,
         generator: np.random.Generator,
     ) -> Self:
-        """Divide up `steps`, or by default as many as a fixed amount of work buys."""
-        novelty, n_steps = _measure_novelty(model, estimates, generator), settings.n_steps
+        """Divide up `steps`, the `budget`, or as many steps as a fixed amount of work buys."""
+        n_steps, fewest_rollouts = settings.n_steps, 1
         if budget.is_limited:
-            steps = budget.for_learning()
+            steps, fewest_rollouts = budget.for_learning(), tuned.FEWEST_ROLLOUTS
         elif steps is None:
+            novelty = _measure_novelty(model, estimates, generator)
             work = _WORK_PER_STEP + _WORK_PER_ARRIVAL * estimates.arrivals_per_step
             work += novelty * (_WORK_PER_NEW_OBSERVATION + _WORK_PER_NEW_COUNT * model.class_count)
-            steps = min(
-                math.ceil(_WORK / work),
-                ROLLOUTS * (_DENOISED_ROLLOUT if is_denoised else _NOISY_ROLLOUT),
-            )
-        fewest = min(_FEWEST_ENVS, math.ceil(steps / n_steps))
-        if budget.is_limited:
-            fewest = min(_FEWEST_ENVS, math.ceil(steps / n_steps / _FEWEST_ROLLOUTS))
-        n_envs = settings.n_envs or min(max(steps // (ROLLOUTS * n_steps), fewest), _MOST_ENVS)
+            rollout = tuned.DENOISED_ROLLOUT if can_denoise(model, kinds) else tuned.NOISY_ROLLOUT
+            steps = min(math.ceil(_WORK / work), tuned.ROLLOUTS * rollout)
+        fewest = min(_FEWEST_ENVS, math.ceil(steps / n_steps / fewest_rollouts))
+        n_envs = settings.n_envs or min(max(steps // n_steps // tuned.ROLLOUTS, fewest), _MOST_ENVS)
         if n_envs * n_steps * len(model.action_names) > _MOST_ROLLOUT_ENTRIES:
             raise TooLargeError(
                 f"ppo: n_envs times n_steps times the number of actions may be at most"
