@@ -4,6 +4,7 @@ The boundary distorts the values near it. So a truncation answers only for the s
 charges for crossing it change little, and a wider one is solved for the rest.
 """
 
+import math
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
@@ -88,6 +89,8 @@ class Truncation:
         chain, optimiser = self.chains.build(levels), Optimiser(self.chains)
         if chain.size > most_states:
             raise TooLargeError(f"the optimum would be needed in {chain.size:,} states")
+        if chain.size == self.size:
+            raise TooLargeError("these boundaries hold no further state")
         optimiser.last = self.restore()
         return Truncation(self.chains, optimiser.optimise(chain, self.chains.model.cost_weights))
 
@@ -244,14 +247,16 @@ class ChainValues(ValueFunction):
                 grows[: queues.shape[1]] |= is_long.any(axis=0)
                 grows[-1] = True
                 grows[queues.shape[1] :] |= not is_long.any(axis=1).all()
-            factor = 2 ** min(1, 2 / max(len(self.model.queued_classes), 1))
-            wider = tuple(np.ceil(np.where(grows, factor * levels, levels)).astype(int).tolist())
-            if (found := self._widen(truncation, wider)) is None:
+            # A boundary that the others hide can move only with them.
+            found = self._widen(truncation, grows) or self._widen(truncation, grows | True)
+            if found is None:
                 return
             truncation = found
 
-    def _widen(self, truncation: Truncation, levels: Levels) -> Truncation | None:
-        """Return the optimum on these levels, or None if it is too dear."""
+    def _widen(self, truncation: Truncation, grows: Array) -> Truncation | None:
+        """Return the optimum with these boundaries moved out, or None if it is too dear."""
+        factor = 2 ** min(1, 2 / len(self.model.queued_classes))
+        levels = tuple(map(math.ceil, np.where(grows, factor, 1) * truncation.levels))
         known = self._wider.get(levels, -1)
         if not isinstance(known, Truncation) and known < self._most_states:
             if len(self._wider) >= _KEPT_TRUNCATIONS:

@@ -108,7 +108,9 @@ class Imitation:
             taught = model.action_set.best(self._own.action_shares[first[kept]])
         labels = np.arange(len(model.action_names))
         if model.action_set.is_vector:
-            labels, copies = np.unique(taught, axis=0, return_inverse=True)
+            labels, copies = np.unique(
+                _as_meant(model, counts, taught), axis=0, return_inverse=True
+            )
             labels = labels[np.argsort(-np.bincount(copies.ravel(), weights))[:_MOST_LABELS]]
         losses = self._losses(counts, weights, taught, labels)
         found = fit_tree(measure_features(model, counts), weights, losses, leaves)
@@ -122,7 +124,8 @@ class Imitation:
         model, starts = self._model, self._model.action_set.starts
         mask, entries = model.action_mask(counts), labels.reshape(len(labels), -1)
         has_choice = (np.add.reduceat(mask, starts, axis=1) > 1)[:, np.newaxis]
-        strays = np.sum((taught.reshape(len(counts), 1, -1) != entries) & has_choice, axis=2)
+        meant = _as_meant(model, counts, taught).reshape(len(counts), 1, -1)
+        strays = np.sum((meant != entries) & has_choice, axis=2)
         # A station with nothing to do may name any class, but a lone server has to name one.
         must_name = has_choice | (not model.action_set.is_vector)
         empties = np.sum(~mask[:, entries + starts] & must_name, axis=2)
@@ -135,3 +138,13 @@ class Imitation:
         losses = np.where(np.isnan(losses), np.nanmax(losses, initial=0) * strays, losses)
         usual = np.average(losses.mean(axis=1), weights=weights) or 1.0
         return losses + usual * (_TIE_BREAK * strays + _EMPTY_CHOICE * empties)
+
+
+def _as_meant(model: Model, counts: Ints, actions: Ints) -> Ints:
+    """Replace the choice of a class with no job by the class that is then served, if any is."""
+    action_set, mask = model.action_set, model.action_mask(counts)
+    entries = actions.reshape(len(counts), -1)
+    is_allowed = np.take_along_axis(mask, entries + action_set.starts, axis=1)
+    first = action_set.best(mask).reshape(entries.shape)
+    finds_none = first == np.array(action_set.sizes) - 1 if action_set.is_vector else False
+    return np.where(is_allowed | finds_none, entries, first).reshape(actions.shape)

@@ -23,6 +23,7 @@ def test_given_policies_have_their_costliest_states(tmp_path):
     assert Comparison.load(tmp_path).rows == comparison.rows
 
 
+@pytest.mark.slow
 def test_a_network_has_them_in_its_rows_and_its_report():
     comparison = compare("criss-cross-bl", agent=None, policies=["max-pressure"])
     (row,) = [row for row in comparison.rows if "costliest_states" in row]

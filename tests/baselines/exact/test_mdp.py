@@ -22,7 +22,7 @@ MODELS = {
     "network": {"system": "network", **LIGHT, **FLEXIBLE},
 }
 POOLS = {
-    "blending": "blending",
+    "blending": pytest.param("blending", marks=pytest.mark.slow),
     "two pools": {"system": "network", **LIGHT, **FLEXIBLE, "preemptive": False},
 }
 
@@ -53,6 +53,7 @@ def test_another_solver_finds_the_same_optimum(scenario):
     assert least == pytest.approx(solve(scenario).cost, rel=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", MODELS.values(), ids=MODELS)
 def test_a_step_is_a_step_of_the_environment(scenario):
     model, mdp, rows = load_scenario(scenario), build_mdp(scenario), 40_000

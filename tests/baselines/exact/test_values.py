@@ -56,13 +56,13 @@ def relative_regret(model, policy, steps=1500, rows=128):
     ("scenario", "fields", "name", "parameters"),
     [
         ("polling-weighted", {}, "exhaustive", {}),
-        ("polling-weighted", {}, "gated", {}),
+        pytest.param("polling-weighted", {}, "gated", {}, marks=pytest.mark.slow),
         ("eager-slow", {}, "pareto-threshold", {}),
-        ("eager-slow-events", {}, "static", {"action": 0}),
+        pytest.param("eager-slow-events", {}, "static", {"action": 0}, marks=pytest.mark.slow),
         ("multiclass-two", STEADY, "fcfs", {}),
         ("multiclass-two", {}, "dps", {"weights": [1, 2]}),
         ("multiclass-two", STEADY, "relative-priority", {"weights": [1, 2]}),
-        ("criss-cross-bl", {}, "max-pressure", {}),
+        pytest.param("criss-cross-bl", {}, "max-pressure", {}, marks=pytest.mark.slow),
         (TWINS, {}, "priority", {"order": [0, 1]}),
         (ONE_STATION, {}, "priority", {"order": [0, 1]}),
         pytest.param("blending", {}, "c-mu", {}, marks=pytest.mark.slow),
@@ -156,6 +156,12 @@ def test_an_answer_is_right_to_one_per_cent_or_missing():
     assert 500 < is_known.sum() < first.size
     assert found[is_known] == pytest.approx(truth[is_known], rel=1e-2, abs=1e-2)
     assert np.isnan(solve(model).value_function.within(9000).values([10**6, 0, 0]))
+
+
+@pytest.mark.slow
+def test_a_boundary_that_others_hide_is_not_widened_for_ever():
+    model = load_scenario("polling-weighted", switch_time=[0, 0.3])
+    assert regret_by_state(model, "optimal").omitted_share < 1e-7
 
 
 def test_one_observation_none_and_further_columns():

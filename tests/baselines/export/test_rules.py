@@ -39,7 +39,9 @@ HOSTILE = [
 ]
 
 
-@pytest.mark.parametrize("name", ["eager-slow", "criss-cross-bl"])
+@pytest.mark.parametrize(
+    "name", ["eager-slow", pytest.param("criss-cross-bl", marks=pytest.mark.slow)]
+)
 def test_the_file_is_the_rule_that_was_scored(name, tmp_path):
     rule = export_rule(name)
     rule.save(tmp_path / "rule.py")
@@ -68,6 +70,7 @@ def test_a_threshold_comes_back_as_it_went_in_and_is_not_improved():
 def test_a_rule_names_only_classes_that_have_jobs():
     rule = export_rule("multiclass-two")
     assert rule.policy([[1, 0], [0, 1], [3, 3]]).tolist() == [0, 1, 1]
+    assert export_rule("blending").policy([0, 3, 0, 1]).tolist() == [1]
 
 
 def test_a_dear_mistake_outweighs_a_common_one():
@@ -115,6 +118,7 @@ def test_a_tree_too_small_to_be_stable_gets_a_fallback_and_an_honest_score():
     assert rule.gap() > 0.5
 
 
+@pytest.mark.slow
 def test_a_pool_with_no_optimum_is_simulated_on_the_same_jobs():
     rule = export_rule(POOL, "c-mu", jobs=20_000)
     assert rule.optimum is rule.gap() is None
