@@ -6,18 +6,19 @@ import numpy as np
 from scipy import sparse
 
 from qenv.arrays import Array, Floats, Ints
-from qenv.baselines.exact.chain import Chain
+from qenv.baselines.exact.chain import Chain, chains_for
 from qenv.baselines.exact.chain_values import ChainValues
 from qenv.baselines.exact.lattice import Activity
 from qenv.baselines.exact.optimum import chains_to_optimise, solve
-from qenv.baselines.exact.policy_iteration import step_costs
+from qenv.baselines.exact.policy_evaluation import estimate_policy
+from qenv.baselines.exact.policy_iteration import Optimiser, step_costs
 from qenv.baselines.exact.table import StateIndex
 from qenv.errors import NotApplicableError, TooLargeError
 from qenv.models.base import Model
 from qenv.numerics import with_numpy_defaults
 from qenv.scenarios import Scenario, load_scenario
 
-MAX_TRANSITIONS = 30_000_000
+MAX_TRANSITIONS = 40_000_000
 _NEGLIGIBLE = 1e-16
 """Arrivals during one activity that are less likely than this are left out."""
 _SAMPLED_CELLS = 100
@@ -52,7 +53,7 @@ def build_mdp(scenario: Scenario) -> DecisionProcess:
 
     A step that would leave the truncation is charged more than that would truly cost, and leads to
     a state that the optimum often visits. Raises `NotApplicableError` if there is no optimum, and
-    `TooLargeError` beyond 30 million transitions.
+    `TooLargeError` beyond 40 million transitions.
 
     Args:
         scenario: A built-in name, a file, a mapping or a model.
@@ -64,11 +65,15 @@ def build_mdp(scenario: Scenario) -> DecisionProcess:
     model = load_scenario(scenario)
     if (solution := solve(model)).policy is None:
         raise NotApplicableError(f"no truncation holds an unstable system: {solution.reason}")
-    values = solution.value_function
-    if not isinstance(values, ChainValues):
-        values = ChainValues(chains_to_optimise(model))
-    best = values.first.restore()
-    chain, moves = best.chain, _moves_between_states(best.chain)
+    chains, values = chains_to_optimise(model), solution.value_function
+    if isinstance(values, ChainValues):
+        best = values.first.restore()
+        chain, moves = best.chain, _moves_between_states(best.chain)
+    else:
+        # Theory gave the policy, so the size is known before any slow search for it.
+        scored = estimate_policy(chains_for(model, solution.policy), solution.policy)
+        moves = _moves_between_states(chain := chains.build(scored.occupation.chain.levels))
+        best = Optimiser(chains).optimise(chain, model.cost_weights)
     leaving = np.maximum(1 - moves.sum(axis=1), 0) * (chain.exits.sum(axis=2).ravel() > 0)
     steps = np.flatnonzero(leaving)
     restarts = leaving[steps], (steps, np.full(len(steps), best.regeneration_state))
@@ -77,7 +82,7 @@ def build_mdp(scenario: Scenario) -> DecisionProcess:
         chain.observations,
         values.actions,
         tuple(moves[first : first + chain.size] for first in range(0, len(leaving), chain.size)),
-        costs=step_costs(values.first.chains, chain, model.cost_weights).T,
+        costs=step_costs(chains, chain, model.cost_weights).T,
         durations=chain.durations.T,
         mask=_mask(model, chain.observations, values.actions),
         optimum=best.values.gain,
@@ -124,6 +129,6 @@ def _require_room(chain: Chain, transitions: float) -> None:
     if transitions > MAX_TRANSITIONS:
         raise TooLargeError(
             f"the process has {chain.size:,} states, {len(chain.durations)} actions and about"
-            f" {float(f'{transitions:.2g}'):,.0f} transitions; at most {MAX_TRANSITIONS:,} are"
+            f" {float(f'{transitions:.3g}'):,.0f} transitions; at most {MAX_TRANSITIONS:,} are"
             " written out"
         )
