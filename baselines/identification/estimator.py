@@ -87,8 +87,11 @@ def estimator_for(model: Model) -> Estimator:
 
 
 def shortfall(history: History, events: float) -> float:
-    """Return how many more events of a kind should be seen, for its estimate to keep improving."""
-    return math.sqrt(history.steps) / 2 - events
+    """Return how many more events of a kind to seek, so that bad luck hides no good action.
+
+    A trial can be very dear, and the chance that n events mislead falls exponentially in n.
+    """
+    return math.log(history.steps) - events
 
 
 def tidy(number: float) -> float:

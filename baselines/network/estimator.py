@@ -54,7 +54,7 @@ class NetworkEstimator(Estimator):
             rates[:, k] = self._can_serve[:, k] * ((self._pools[:, np.newaxis] == pools) @ by_pool)
             shapes[k] = EXPONENTIAL  # The records mix the times of faster and slower stations.
         patience = [
-            (each.abandoned.sum() + UNSEEN) / (each.waits.sum() + UNSEEN * mean_size)
+            (each.abandoned.sum() + UNSEEN) / (each.waits.sum() + mean_size)
             for each, mean_size in zip(history.visits, model.mean_sizes, strict=True)
         ]
         return model.replace(

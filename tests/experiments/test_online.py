@@ -129,3 +129,11 @@ def test_what_has_no_regret_is_refused():
         compare(CALLS, None, online=True, limit="mean_tolerant_jobs=2")
     with pytest.raises(NotApplicableError, match="online there is one"):
         compare(CALLS, "ppo", online=True)
+
+
+def test_the_default_agent_online_is_model_based():
+    row = compare(CALLS, online=True, jobs=1000).rows[0]
+    assert (row["policy"], row["regret_method"]) == ("model-based", "advantages")
+    assert 0 < row["relative_regret"] < 0.05
+    assert row["gap"] < 0.01
+    assert row["fallback_share"] < 1e-6
