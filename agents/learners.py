@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from qenv.baselines.scoring.online import OnlinePath, PathEnded
-from qenv.envs.config import OPTIONS
 from qenv.envs.making import make_env
 from qenv.envs.step_counting import OverBudget, SharedCounter, StepCounter
 from qenv.errors import InputError, check_keywords
@@ -24,7 +23,6 @@ Learner = Callable[..., Any]
 
 DEFAULT_STEPS = 1_000_000
 """What a learner is asked to take when neither steps nor a budget is given."""
-_KEYWORDS = sorted({*OPTIONS, "max_episode_steps", "autoreset_mode"} - {"scenario", "trace"})
 
 
 class EnvMaker:
@@ -51,7 +49,10 @@ class EnvMaker:
 
     def __call__(self, num_envs: int | None = None, **options: Any) -> Any:
         """Return an environment of the scenario, or with `num_envs` a native vector one."""
-        check_keywords("make_env", "option", options, _KEYWORDS)
+        from qenv.envs.config import OPTIONS  # It loads numba, which exact scores do without.
+
+        known = {*OPTIONS, "max_episode_steps", "autoreset_mode"} - {"scenario", "trace"}
+        check_keywords("make_env", "option", options, sorted(known))
         options = self._options | options
         with self._counter.counting():
             level = str(options.get("observe", "counts"))
