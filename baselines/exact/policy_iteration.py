@@ -135,13 +135,12 @@ class Optimiser:
                     raise
                 sweeps = False
                 continue
-            if better is None and np.array_equal(
-                better := self.chains.playable(chain, actions), actions
-            ):
+            following = self.chains.playable(chain, actions) if better is None else better
+            if better is None and np.array_equal(following, actions):
                 found = cycles.occupation()
                 found = replace(found, optimality_gap=_optimality_gap(found, values, costs))
                 return TruncatedOptimum(actions, state, values, found)
-            actions, shares = better, cycles.best_guess
+            actions, shares = following, cycles.best_guess
         raise TooLargeError(f"policy iteration did not settle in {_MAX_ROUNDS} rounds")
 
     def _improve(

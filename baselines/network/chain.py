@@ -205,7 +205,7 @@ class NetworkChains(Chains):
         else:
             states.search(self._choose, self._most_states)
         rows = states.rows
-        decides = None if model.preemptive else transitions.could_start(rows).any(axis=1)
+        decides = None if model.preemptive else transitions.asks(rows)
         steps = Steps(transitions, states, levels, is_optimised=self._policy is None)
         each = [steps.under(actions) for actions in self._actions_in(rows, decides)]
         durations, accruals, moves, exits, exit_work, serving = zip(*each, strict=True)

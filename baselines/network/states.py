@@ -35,7 +35,7 @@ def guess_levels(model: NetworkModel, decays: float, depth: int) -> Levels:
         falls = np.maximum(1 / max(offered[k], 0.05) + leaving / flows.sum(), 1)
         falls = np.maximum(falls, leaving / (flows[k] or 1))
         fallen = np.cumsum(np.log(falls) * np.diff(_LENGTHS, prepend=0))
-        lengths[k] = _LENGTHS[min(np.searchsorted(fallen, decays), len(_LENGTHS) - 1)]
+        lengths[k] = _LENGTHS[np.searchsorted(fallen[:-1], decays)]
     levels = np.minimum(lengths + model.preemptive * can_serve.sum(axis=0), model.room_sizes) + 2
     total = levels.max() + math.sqrt(model.class_count) * decays / 3
     if not model.preemptive and np.count_nonzero(levels < model.room_sizes + 2) == 1:
@@ -148,7 +148,7 @@ class States:
         self, states: Ints, choose: Callable[[Ints], Iterable[tuple[Array, Ints]]]
     ) -> list[Ints]:
         transitions, following = self._transitions, []
-        is_asked = transitions.could_start(states).any(axis=1)
+        is_asked = transitions.asks(states)
         asked, rests = states[is_asked], np.zeros(is_asked.sum(), bool)
         for rows, actions in choose(asked) if len(asked) else ():
             claimed = transitions.claim(actions, *transitions.waiting_and_free(asked[rows]))

@@ -70,10 +70,7 @@ class Steps:
             moves += jumps(np.where(starts, started, -1), self._size)
         exits, exit_work = self._exits(odds)
         if self._is_optimised:
-            if not transitions.model.preemptive:
-                # With a smaller fine for fewer jobs, it would pay to idle so as to overflow soon.
-                most_jobs = rows[:, : transitions.classes].sum(axis=1).max() + 1
-                exit_work = most_jobs * (exits.sum(axis=1) + is_too_deep)
+            exit_work[is_too_deep] = rows[:, : transitions.classes].sum(axis=1).max()
             exits = self._wishes(durations, starts)
         accruals = self._accruals(durations, odds)
         return ActionSteps(durations, accruals, moves, exits, exit_work, serving)

@@ -77,6 +77,10 @@ class Transitions:
         waiting, free = self.waiting_and_free(states)
         return (free > 0) & ((waiting > 0) @ self._can_serve.T)
 
+    def asks(self, states: Array) -> Array:
+        """Return whether a network without pre-emption needs a decision."""
+        return np.asarray(self.could_start(states).any(axis=1))
+
     def claim(self, actions: Ints, waiting: Array, free: Array) -> Array:
         """Return the class of the job that each station takes, as the environment settles it."""
         actions, left, rows = np.atleast_2d(actions), waiting.copy(), np.arange(len(waiting))
@@ -149,7 +153,7 @@ class Transitions:
             if np.isfinite(room := self._rooms[event.joins]):
                 # If the event brings any decision, the policy sees the job before it is lost.
                 is_overfull = self.waiting_and_free(after)[0][:, event.joins] > room
-                is_turned_away = is_overfull & ~self.could_start(after).any(axis=1)
+                is_turned_away = is_overfull & ~self.asks(after)
                 after[:, event.joins] -= is_turned_away
         return after, is_turned_away
 
