@@ -39,7 +39,9 @@ class EagerTolerantEstimator(Estimator):
             if entry.patience_rate:
                 waited = _time_waited(history, jobs, action, entry)
                 gave_up = _under(history, action, jobs.ends[jobs.abandoned]).sum()
-                fitted["patience_rate"] = tidy((gave_up + UNSEEN) / (waited + model.mean_sizes[EAGER]))
+                fitted["patience_rate"] = tidy(
+                    (gave_up + UNSEEN) / (waited + model.mean_sizes[EAGER])
+                )
             if _balks(entry):
                 joined, offered = _offers(history, jobs, action, entry)
                 shares = np.minimum((joined + 1) / (entry.admit * offered + 1), 1)

@@ -16,6 +16,8 @@ from qenv.models.distributions import DegenerateHyperexponential, Hyperexponenti
 
 Levels = tuple[int, ...]
 """The size of a truncation: one number for each boundary through which the queues can leave it."""
+NO_LEVEL = 2**40
+"""A level that leaves no state out."""
 
 
 class Lattice:

@@ -8,7 +8,7 @@ from qenv.arrays import Floats, Ints
 from qenv.baselines.exact.chain import Chain, Chains
 from qenv.baselines.exact.equations import TooLargeToEliminate
 from qenv.baselines.exact.error_bounds import Estimate, estimate_from
-from qenv.baselines.exact.lattice import Levels
+from qenv.baselines.exact.lattice import NO_LEVEL, Levels
 from qenv.baselines.exact.occupation import WORST_ERROR, OccupationMeasure, PrecisionError
 from qenv.baselines.exact.regenerative import same_state
 from qenv.errors import TooLargeError
@@ -138,7 +138,8 @@ def _flows(last: Estimate) -> Floats:
 def _allowed_flow(chains: Chains, last: Estimate) -> float:
     """Return the share of the steps that each boundary may take, to be within the tolerance."""
     flows, reduction = _flows(last), chains.tolerance / last.relative_error
-    return float(min(reduction * flows.sum(), flows.max()) / (2 * len(flows)))
+    boundaries = sum(level < NO_LEVEL for level in last.occupation.chain.levels)
+    return float(min(reduction * flows.sum(), flows.max()) / (2 * boundaries))
 
 
 def _counts(chains: Chains, chain: Chain) -> Ints:

@@ -14,9 +14,8 @@ from scipy import sparse
 
 from qenv.arrays import Array, Floats, Ints
 from qenv.baselines.exact.chain import Chain, Chains, require_counts_only
-from qenv.baselines.exact.lattice import Levels
+from qenv.baselines.exact.lattice import NO_LEVEL, Levels
 from qenv.baselines.network.states import (
-    NO_LEVEL,
     States,
     count_states,
     guess_levels,

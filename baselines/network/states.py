@@ -10,13 +10,11 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from qenv.arrays import Array, Ints
-from qenv.baselines.exact.lattice import Lattice, Levels
+from qenv.baselines.exact.lattice import NO_LEVEL, Lattice, Levels
 from qenv.baselines.network.transitions import IDLE, Transitions
 from qenv.errors import TooLargeError
 from qenv.network.model import NetworkModel
 
-NO_LEVEL = 2**40
-"""A level that leaves no state out."""
 _LIKELY_LOAD = 0.9
 """The load that a lossless class is guessed to meet where other classes must lose jobs."""
 _LENGTHS = np.unique(np.geomspace(1, 2**24, 800).round())

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from qenv.arrays import Array, Floats, Ints
-from qenv.baselines.exact.lattice import Levels, jumps
-from qenv.baselines.network.states import NO_LEVEL, States
+from qenv.baselines.exact.lattice import NO_LEVEL, Levels, jumps
+from qenv.baselines.network.states import States
 from qenv.baselines.network.transitions import IDLE, NOWHERE, Transitions
 
 _DEPTH = -2

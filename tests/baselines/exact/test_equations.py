@@ -8,6 +8,7 @@ from qenv.baselines import evaluate, make_policy
 from qenv.baselines.exact import equations, multigrid
 from qenv.baselines.exact.chain import chains_for
 from qenv.baselines.exact.equations import Factored, Swept
+from qenv.baselines.exact.lattice import NO_LEVEL
 from qenv.baselines.exact.policy_chain import PolicyChain
 from qenv.baselines.exact.policy_evaluation import estimate_policy
 from qenv.polling.model import serve_exhaustively
@@ -22,7 +23,7 @@ UNEVEN = {"arrival_rates": [8, 0.2], "service_rates": [40, 1], "switch_time": 0.
         (Swept, "polling-urgent", {}, (14, 12, 16)),
         (Swept, "polling-urgent", SHAPES, (14, 12, 16)),
         (Factored, "multiclass-three", {}, (7, 7, 7, 12)),
-        (Factored, "criss-cross-bm", {}, (8, 8, 8, 11)),
+        (Factored, "criss-cross-bm", {}, (8, 8, 8, NO_LEVEL, 11)),
     ],
 )
 def test_iteration_agrees_with_a_dense_solve(monkeypatch, way, name, fields, levels):
