@@ -94,7 +94,11 @@ def choose_agent(
     is_wide = model.action_set.is_vector or model.class_count >= _MANY_CLASSES
     # A log's bursts drown the sampled advantages of ppo, but not the expected ones of npg.
     is_bursty = on_log and model.structure is not None
-    return "npg" if (is_wide or is_bursty) and not has_options else "ppo"
+    # On a pool it can pay to keep a server free, which npg never does, and npg knows of no losses.
+    is_small_pool = (model.pool_size or 1) > 1 and model.class_count <= 2
+    if has_options or model.leaving_classes or (is_small_pool and not on_log):
+        return "ppo"
+    return "npg" if is_wide or is_bursty else "ppo"
 
 
 @with_numpy_defaults
@@ -117,7 +121,8 @@ def train(
     Args:
         model: A built-in name, a file, a mapping or a model.
         agent: One of `list_agents`. "auto" is "npg" on networks, and on a multiclass queue with a
-            `trace` or from eight classes up. Otherwise, or with a limit or options, it is "ppo".
+            `trace` or from eight classes up. It is "ppo" otherwise, and also with a limit or
+            options, where jobs leave a queue, and on a pool of two classes with no `trace`.
         seed: Fixes the result.
         steps: The environment steps to learn from; each agent has a default. Its pilot run and its
             checks take more, which `total_steps` counts.

@@ -173,12 +173,11 @@ def _trace_paths(
 def plain_rules(model: Model, estimates: Estimates) -> list[FallbackPolicy]:
     """Return the fallback policy, the c-mu rule at the estimates, and the system's other rules."""
     rules = [] if estimates.rule is None else [model.fallback_policies()[estimates.rule]]
-    if model.structure:
-        drifts = estimates.cost_drifts
-        if drifts is not None or not rules:
-            ranks = np.zeros(len(model.action_names)) if drifts is None else drifts
-            rules.append(FallbackPolicy(_PRIORITY, partial(_in_order, model, ranks)))
-    return list({rule.name: rule for rule in [*rules, *model.plain_rules()]}.values())
+    drifts, others = estimates.cost_drifts, model.plain_rules()
+    if model.structure and (drifts is not None or not others):
+        ranks = np.zeros(len(model.action_names)) if drifts is None else drifts
+        rules.append(FallbackPolicy(_PRIORITY, partial(_in_order, model, ranks)))
+    return list({rule.name: rule for rule in [*rules, *others]}.values())
 
 
 def _in_order(model: Model, ranks: Floats, observations: Array) -> Array:

@@ -58,6 +58,10 @@ def run_pilot(model: Model, generator: np.random.Generator, most: float = math.i
     if len(lengths) < model.class_count:
         # The fallback policy turns jobs away. An agent will trade those losses for longer queues.
         lengths = np.maximum(lengths, _TRADED_SHARE * (average_cost - costs @ lengths) / costs)
+    if leaving := list(model.leaving_classes):
+        # Such a job may cost nothing to hold, and yet be lost, or keep a server from one that is.
+        costs[leaving] = np.maximum(costs[leaving], average_cost / (1 + lengths.sum()))
+        costs = np.maximum(costs, 1e-6 * costs.max()) if costs.any() else costs + 1
     # A few long jobs are as much work as many short ones.
     lowest = MIN_LEVEL * np.clip(2 * np.sqrt(sizes.min() / sizes), 0.5, 1)
     highest = MAX_LEVEL + (sum(model.structure.servers) if model.structure else 0)
@@ -80,9 +84,11 @@ def run_pilot(model: Model, generator: np.random.Generator, most: float = math.i
 
 
 def pilot_policy(model: Model, rule: int | None) -> PolicyFunction:
-    """Return the fallback policy `rule`, or action 0 for none."""
+    """Return the fallback policy `rule`. A system that needs none gets a plain rule or action 0."""
     if rule is not None:
         return model.fallback_policies()[rule].act
+    if not model.fallback_policies() and (rules := model.plain_rules()):
+        return rules[0].act
     return lambda observations: np.zeros((len(observations), *model.action_set.shape), np.int64)
 
 
@@ -127,7 +133,7 @@ def _measure_holding_costs(model: Model, generator: np.random.Generator) -> Floa
     The one is a weighted sum of the other, so this is exact but for rounding.
     """
     queues = list(model.queued_classes)
-    states = np.zeros((2 * model.class_count, len(model.observation_names())))
+    states = np.zeros((2 * model.part_count, len(model.observation_names())))
     states[:, queues] = 2 + 1000 * np.resize(np.eye(len(queues)), (len(states), len(queues)))
     seed, options, totals = draw_seed(generator), {"state": fill_pools(model, states)}, []
     for reward in ("vector", "scalar"):
@@ -141,7 +147,7 @@ def _measure_holding_costs(model: Model, generator: np.random.Generator) -> Floa
     parts, costs = totals
     units = np.abs(parts).max(axis=0).clip(min=1e-300)
     weights = (np.linalg.lstsq(parts / units, costs)[0] / units)[queues]
-    return np.maximum(weights, 1e-6 * weights.max())
+    return np.maximum(weights, 1e-6 * weights.max()).clip(min=0)
 
 
 def _measure_drifts(
@@ -178,8 +184,8 @@ def _measure_drifts(
     times = np.bincount(kinds, durations).clip(min=1e-300)
     sizes = np.array([_job_size(np.bincount(kinds, change), times) for change in changes])
     drifts = np.array([np.bincount(actions, change, action_count) for change in changes])
-    drifts /= np.bincount(actions, durations, action_count).clip(min=1e-300)
-    return sizes, equivalents, drifts.T
+    times = np.bincount(actions, durations, action_count).clip(min=1e-300)
+    return sizes, equivalents, (drifts / times).T
 
 
 def _job_size(changes: Array, times: Array) -> float:

@@ -72,10 +72,11 @@ def queue_lengths(model: Model, observations: Array) -> Array:
 
 
 def fill_pools(model: Model, states: Floats) -> Floats:
-    """Return the states with a job in service at every server of a pool.
+    """Return the states within their waiting rooms, with a job at every server of a pool.
 
     A large pool would otherwise spend a whole run on filling, or on starting its jobs one by one.
     """
+    states = model.make_feasible(states)
     if (structure := model.structure) is None or max(structure.servers) == 1:
         return states
     stations, classes = np.nonzero(structure.can_serve)

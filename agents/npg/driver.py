@@ -18,6 +18,7 @@ from qenv.agents.npg.recovery import CollapseWatch, Round
 from qenv.agents.npg.settings import SMALLEST_STEP, WITHOUT_PREEMPTION, Plan, Settings
 from qenv.agents.training import Progress
 from qenv.baselines.scoring.constraints import Limit
+from qenv.errors import NotApplicableError
 from qenv.models.base import Model
 from qenv.models.validation import parse_options
 
@@ -34,6 +35,11 @@ def train_npg(
 ) -> Agent:
     """Train `npg`. The options are the fields of `Settings`."""
     refuse_limit(NAME, limit)
+    if model.leaving_classes:
+        raise NotApplicableError(
+            f"the agent {NAME} assumes that every job is served, and in {model.title} some abandon"
+            " or are turned away; use ppo"
+        )
     choices, generator = Choices.of(model), np.random.default_rng(seed)
     defaults = {} if choices.preemptive else WITHOUT_PREEMPTION
     settings = parse_options(Settings, defaults | options, NAME)

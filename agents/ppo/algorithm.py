@@ -210,6 +210,7 @@ class AverageCostPPO(PPO):
             return np.zeros(len(observations), bool)
         levels, steady = np.array(self.estimates.levels), np.s_[:, self.steady_envs]
         beyond = queue_lengths(self.scenario, observations) >= levels
+        overridden = self.estimates.fallback.applies(self.scenario, observations)
         steps = Steps._make(each[steady] for each in rollout)
         times = sum_by_observation(steps, len(observations), steps.durations)
         times /= times.sum() or 1
@@ -218,9 +219,9 @@ class AverageCostPPO(PPO):
             grows = (times @ beyond > tuned.RARE_FALLBACK) & (levels < MAX_LEVEL)
             levels = np.where(grows, np.ceil(levels * tuned.LEVEL_GROWTH).astype(int), levels)
             self.estimates = replace(self.estimates, levels=tuple(levels.tolist()))
-        self.logger.record("rollout/fallback_share", times @ beyond.any(axis=1))
+        self.logger.record("rollout/fallback_share", times @ overridden)
         self.logger.record("train/fallback_level", levels.max())
-        return beyond.any(axis=1)
+        return overridden
 
     def _minibatch_chances(self, shares: Floats, stakes: Floats) -> Floats:
         """Return each observation's chance of being in a minibatch, by prioritised sampling."""
@@ -277,7 +278,7 @@ class AverageCostPPO(PPO):
         given = settings.policy_kwargs or {}
         adam = {} if "optimizer_class" in given else {"optimizer_kwargs": dict(tuned.ADAM)}
         shared = "learning_rate n_steps n_epochs gae_lambda clip_range ent_coef vf_coef verbose"
-        options = settings.model_dump(include=set(shared.split())) | {
+        options: dict[str, Any] = settings.model_dump(include=set(shared.split())) | {
             "batch_size": self.plan.n_envs * settings.n_steps,
             "gamma": 1.0,
             "normalize_advantage": False,

@@ -21,7 +21,7 @@ from qenv.agents.ppo.settings import EXTENSION_RATE, EXTENSIONS, Settings
 from qenv.agents.ppo.step_kinds import StepKinds
 from qenv.agents.training import Progress
 from qenv.baselines.scoring.constraints import Limit
-from qenv.errors import InputError
+from qenv.errors import InputError, NotApplicableError
 from qenv.models.base import Model
 from qenv.numerics import with_numpy_defaults
 
@@ -44,6 +44,10 @@ def train_ppo(
     refuse_library_files(NAME, settings.callback)
     if limit and limit.value <= 0:
         raise InputError(f"limit: no policy has {limit}")
+    if limit and model.leaving_classes:
+        raise NotApplicableError(
+            f"the agent {NAME} cannot keep to a limit where jobs leave a queue"
+        )
     with isolated(), StepBudget(NAME, model, budget).counting() as counter:
         if limit and budget:
             raise counter.refuse("meeting a limit takes millions of steps more; give steps instead")

@@ -4,6 +4,7 @@ A critic of the counts alone is then biased, and can rank two actions wrongly ho
 trains. Whole runs of two policies on the same jobs have no such bias.
 """
 
+from collections.abc import Sequence
 from copy import deepcopy
 from functools import partial
 
@@ -53,7 +54,7 @@ def change_one(act: PolicyFunction, where: Array, action: int, observations: Arr
 
 
 def race(
-    runs: PairedRuns, act: PolicyFunction, rivals: list[PolicyFunction]
+    runs: PairedRuns, act: PolicyFunction, rivals: Sequence[PolicyFunction]
 ) -> PolicyFunction | None:
     """Return the best rival, by successive halving, if it clearly costs less than `act`."""
     savings = {rival: np.empty(0) for rival in rivals}

@@ -55,7 +55,8 @@ class Plan(NamedTuple):
             novelty = _measure_novelty(model, estimates, generator)
             work = _WORK_PER_STEP + _WORK_PER_ARRIVAL * estimates.arrivals_per_step
             work += novelty * (_WORK_PER_NEW_OBSERVATION + _WORK_PER_NEW_COUNT * model.class_count)
-            rollout = tuned.DENOISED_ROLLOUT if can_denoise(model, kinds) else tuned.NOISY_ROLLOUT
+            is_short = can_denoise(model, kinds) or (model.pool_size or 1) > 1
+            rollout = tuned.SHORT_ROLLOUT if is_short else tuned.LONG_ROLLOUT
             steps = min(math.ceil(_WORK / work), tuned.ROLLOUTS * rollout)
         fewest = min(_FEWEST_ENVS, math.ceil(steps / n_steps / fewest_rollouts))
         n_envs = settings.n_envs or min(max(steps // n_steps // tuned.ROLLOUTS, fewest), _MOST_ENVS)

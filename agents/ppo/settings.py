@@ -10,8 +10,9 @@ from qenv.models.validation import Count, NonNegative, Positive, Probability, Va
 
 ROLLOUTS, FEWEST_ROLLOUTS = 200, 60
 """By default, and under a small budget. More give more updates, each from fewer steps."""
-DENOISED_ROLLOUT, NOISY_ROLLOUT = 2**16, 5 * 2**16
-"""The most steps in a default rollout, with and without control variates: noise against time."""
+SHORT_ROLLOUT, LONG_ROLLOUT = 2**16, 5 * 2**16
+"""The most steps in a default rollout, which trade noise for time. It is short with control
+variates, and on a pool, whose steps are slow."""
 SMALL_BUDGET, SHORT_LOOK_AHEAD = 50_000, {"gae_lambda": 0.5, "critic_lambda": 0.8}
 """With so few steps, the noise of looking far ahead does more harm than the critic's bias."""
 ADAM = {"betas": (0.9, 0.99), "eps": 1e-8, "fused": True}

@@ -43,6 +43,7 @@ def test_a_budget_holds_every_step_and_most_are_learned_from(name, scenario, opt
     assert (totals[0] > 0, totals[-1]) == (True, agent.total_steps)
 
 
+@pytest.mark.usefixtures("short_checks")
 def test_without_a_budget_the_pilot_and_the_check_are_counted_too(taken):
     agent = train("eager-calls", "ppo", steps=128)
     assert (agent.steps, agent.total_steps) == (128, sum(taken))

@@ -35,6 +35,7 @@ def numbers(model, name, **options):
 @pytest.mark.parametrize(
     ("name", "limit"), [("ppo", "mean_waits[0]=0.15"), ("dqn", None), ("q-learning", None)]
 )
+@pytest.mark.usefixtures("short_checks")
 def test_false_rates_on_the_model_change_nothing_if_the_envs_are_the_same(name, limit, monkeypatch):
     expected, make_vec = numbers(POLLING, name, limit=limit), gymnasium.make_vec
     decoy = POLLING.replace(arrival_rates=[3, 0.1], service_rates=[7, 900], switch_time=5.0)
@@ -92,6 +93,7 @@ def odd_settings():
 
 
 @pytest.mark.parametrize("name", ["ppo", "dqn"])
+@pytest.mark.usefixtures("short_checks")
 def test_the_callers_settings_neither_matter_nor_change(name):
     expected = numbers(POLLING, name)
     with odd_settings():

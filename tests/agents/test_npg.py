@@ -90,6 +90,7 @@ def test_it_learns_a_policy_near_the_optimum(model):
     assert evaluate(model, agent, "exact").cost < 1.003 * optimum
 
 
+@pytest.mark.usefixtures("short_checks")
 def test_the_seed_and_the_envs_fix_the_result_whatever_rates_the_model_claims(monkeypatch):
     def weights(model, seed=0):
         return train(model, seed=seed, steps=5000).learned.weights

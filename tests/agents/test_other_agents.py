@@ -84,6 +84,7 @@ def test_only_the_stock_agent_goes_without_the_fallback():
 
 
 @pytest.mark.parametrize("name", SHORT_RUNS)
+@pytest.mark.usefixtures("short_checks")
 def test_a_seed_fixes_the_result(name):
     first, again, other = (numbers_of(tiny_run(name, seed=seed)) for seed in (1, 1, 2))
     assert np.array_equal(first, again)
@@ -91,6 +92,7 @@ def test_a_seed_fixes_the_result(name):
 
 
 @pytest.mark.parametrize(("name", "steps"), [("q-learning", 50_000), ("dqn", 2000)])
+@pytest.mark.usefixtures("short_checks")
 def test_units_of_time_and_cost_do_not_matter(name, steps):
     # Powers of two leave every rounding as it was.
     other_units = TWO_CLASSES.replace(
@@ -115,6 +117,7 @@ def test_the_replay_buffer_discounts_and_charges_by_duration():
     assert sample.rewards.item() == pytest.approx(saving / (50 * 5 * 0.5) / 2, rel=1e-5)
 
 
+@pytest.mark.usefixtures("short_checks")
 def test_the_stock_agent_is_the_librarys_own_ppo():
     env = MulticlassEnv(TWO_CLASSES)
     ppo = PPO("MlpPolicy", env, n_steps=64, seed=4).learn(192)
@@ -129,6 +132,7 @@ class StopEarly(BaseCallback):
 
 
 @pytest.mark.parametrize("name", LIBRARY_AGENTS)
+@pytest.mark.usefixtures("short_checks")
 def test_options_reach_the_library_and_the_copy_acts_as_it_does(name):
     callback, network = StopEarly(), {"net_arch": [7], "activation_fn": torch.nn.Tanh}
     agent = tiny_run(name, steps=1000, callback=callback, policy_kwargs=network, learning_rate=0.01)
@@ -150,6 +154,7 @@ def test_options_reach_the_library_and_the_copy_acts_as_it_does(name):
     ],
     ids=["a cycle", "sixteen classes"],
 )
+@pytest.mark.usefixtures("short_checks")
 def test_larger_observations_train_and_act(name, model):
     agent = train(model, name, steps=300)
     actions = agent(probe_observations(model, "counts"))
@@ -157,6 +162,7 @@ def test_larger_observations_train_and_act(name, model):
 
 
 @pytest.mark.parametrize("name", SHORT_RUNS)
+@pytest.mark.usefixtures("short_checks")
 def test_a_limit_and_an_unknown_option_are_refused(name):
     with pytest.raises(NotApplicableError, match=f"{name} cannot satisfy a constraint"):
         tiny_run(name, limit="mean_jobs[0]=0.5")
@@ -176,6 +182,7 @@ def test_a_limit_and_an_unknown_option_are_refused(name):
         ("q-learning", {"exploration": 2}, "exploration"),
     ],
 )
+@pytest.mark.usefixtures("short_checks")
 def test_bad_options_are_named(name, options, message):
     with pytest.raises(InputError, match=message):
         tiny_run(name, **options)
@@ -192,6 +199,7 @@ def test_a_network_is_refused_with_a_way_out(name):
         train("criss-cross-bm", name)
 
 
+@pytest.mark.usefixtures("short_checks")
 def test_the_stock_agent_runs_on_a_network():
     agent = train("criss-cross-bm", "ppo-stock", steps=64, n_steps=64)
     assert agent(np.ones((4, len(agent.model.count_names)))).shape == (4, 2)

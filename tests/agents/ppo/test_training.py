@@ -32,7 +32,14 @@ def gap(model, policy):
     return evaluate(model, policy, "exact").cost / solve(model).cost - 1
 
 
-@pytest.mark.parametrize("scenario", ["polling-weighted", "multiclass-jobshop", "polling-mice"])
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        "polling-mice",
+        pytest.param("polling-weighted", marks=pytest.mark.slow),
+        pytest.param("multiclass-jobshop", marks=pytest.mark.slow),
+    ],
+)
 def test_a_short_training_comes_close_to_the_optimum(scenario, tmp_path):
     model, reports = qenv.load_scenario(scenario), []
     budget = {"steps": 2_000_000, "n_envs": 256}
@@ -65,18 +72,21 @@ def test_only_a_rule_that_keeps_the_limit_can_beat_the_agent(wait, is_beaten, mo
     assert ("more than a fixed priority order" in (agent.warning or "")) is is_beaten
 
 
+@pytest.mark.usefixtures("short_checks")
 def test_a_constraint_out_of_reach_is_reported(caplog):
     agent = tiny_run("eager-calls", limit="mean_tolerant_jobs=0.5")
     assert agent.warning in caplog.text
     assert "no policy with mean_tolerant_jobs <= 0.5" in caplog.text
 
 
+@pytest.mark.usefixtures("short_checks")
 def test_a_seed_fixes_the_result():
     first, again, other = (last_weights(tiny_run(seed=seed)) for seed in (5, 5, 6))
     np.testing.assert_array_equal(first, again)
     assert not np.array_equal(first, other)
 
 
+@pytest.mark.usefixtures("short_checks")
 def test_units_of_time_and_cost_do_not_matter():
     # Powers of two rescale every float exactly, so even the noise is the same.
     rescaled = POLLING.replace(
@@ -93,8 +103,8 @@ def test_training_loads_no_solver_or_theory_and_reads_no_load():
 import sys, qenv.agents, qenv.models.base
 for name in ("load", "is_overloaded", "queued_arrival_rate"):
     delattr(qenv.models.base.Model, name)
-qenv.agents.train("polling-weighted", steps=4096)
-qenv.agents.train("eager-calls", steps=4096, limit="mean_tolerant_jobs=2")
+qenv.agents.train("polling-weighted", budget=2000, n_envs=8)
+qenv.agents.train("eager-calls", steps=128, limit="mean_tolerant_jobs=2")
 folders = "exact", "simulation", "eager_tolerant", "polling", "multiclass"
 loaded = {f"qenv.baselines.{folder}" for folder in folders} & set(sys.modules)
 assert not loaded, loaded
@@ -102,6 +112,7 @@ assert not loaded, loaded
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.usefixtures("short_checks")
 def test_a_callback_sees_the_library_model_and_can_stop_it():
     class StopEarly(BaseCallback):
         def _on_step(self):
@@ -112,6 +123,7 @@ def test_a_callback_sees_the_library_model_and_can_stop_it():
     assert tiny_run(callback=StopEarly()).steps == 70 * 32
 
 
+@pytest.mark.usefixtures("short_checks")
 def test_hyperparameters_reach_the_networks():
     options = {"net_arch": [7], "activation_fn": torch.nn.ReLU}
     network = tiny_run(policy_kwargs=options, ent_coef=0.01, max_grad_norm=0.5).learned
@@ -129,16 +141,19 @@ def test_hyperparameters_reach_the_networks():
         ({"policy_kwargs": {"activation_fn": torch.nn.GELU}}, "Tanh or ReLU"),
     ],
 )
+@pytest.mark.usefixtures("short_checks")
 def test_a_wrong_option_is_named(options, message):
     with pytest.raises(InputError, match=message):
         tiny_run(**options)
 
 
 @pytest.mark.parametrize("steps", [1, 100])
+@pytest.mark.usefixtures("short_checks")
 def test_the_smallest_budgets_give_an_agent(steps):
     assert steps <= tiny_run(steps=steps).steps <= 2 * 64
 
 
+@pytest.mark.usefixtures("short_checks")
 def test_a_cycle_and_many_classes_train():
     rates = {"arrival_rates": [0.04] * 16, "service_rates": [1] * 16}
     model = qenv.MulticlassModel(**rates, cycle={"durations": [5, 5], "factors": [0.5, 1.5]})
@@ -148,6 +163,7 @@ def test_a_cycle_and_many_classes_train():
 
 
 @pytest.mark.parametrize(("scenario", "preemptive"), [("criss-cross-bm", True), ("n-model", False)])
+@pytest.mark.usefixtures("short_checks")
 def test_a_network_trains_and_takes_only_allowed_actions(scenario, preemptive):
     model = qenv.load_scenario(scenario, preemptive=preemptive)
     agent, probes = tiny_run(model), probe_observations(model, "counts")
