@@ -4,7 +4,7 @@ import numpy as np
 
 from qenv.agents.common.rollouts import Steps
 from qenv.agents.ppo.settings import PRIOR_VISITS
-from qenv.arrays import Floats
+from qenv.arrays import Array, Floats
 from qenv.models.actions import ActionSet
 
 
@@ -22,14 +22,14 @@ def look_ahead(errors: Floats, decay: float) -> Floats:
     return sums
 
 
-def sum_by_observation(rollout: Steps, count: int, values: Floats | None = None) -> Floats:
+def sum_by_observation(rollout: Steps, count: int, values: Floats | None = None) -> Array:
     """Return the sum of the steps' `values` at each of `count` observations, or else the visits."""
     return np.bincount(
         rollout.observations.ravel(), None if values is None else values.ravel(), count
     )
 
 
-def sum_by_action(rollout: Steps, count: int, actions: ActionSet, advantages: Floats) -> Floats:
+def sum_by_action(rollout: Steps, count: int, actions: ActionSet, advantages: Floats) -> Array:
     """Return the `advantages`, summed in a row for each observation and a column for each action.
 
     Each step's baseline is the mean advantage of the other visits to its observation.

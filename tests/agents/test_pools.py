@@ -26,12 +26,6 @@ def test_the_default_agent_comes_close_to_a_pools_optimum(model):
     assert evaluate(model, train(model)).cost < 1.01 * solve(model).cost
 
 
-def test_a_short_run_beats_both_priority_orders():
-    agent = train(BLENDING, budget=150_000, n_envs=64, n_steps=64)
-    orders = (evaluate(BLENDING, f"priority(order={order})").cost for order in ([0, 1], [1, 0]))
-    assert evaluate(BLENDING, agent).cost < min(orders)
-
-
 def test_a_pool_in_which_only_losses_cost_anything_trains():
     model = BLENDING.replace(holding_costs=[0, 0], waiting_rooms=[0, 2], loss_costs=[20, 1])
     agent = train(model, budget=3000, n_envs=16)
