@@ -1,18 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test docs install
+.PHONY: demo test types docs install
 
 demo: .venv/.installed
 	$(BIN)/qenv compare polling-weighted
 	$(BIN)/qenv compare eager-slow
 
-test: docs
+test: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(MAKE) --jobs=2 types docs
 	$(BIN)/python -m compileall -q qenv baselines agents experiments  # Many tests start a process.
 	$(BIN)/pytest --numprocesses 2
+
+types: .venv/.installed-dev
+	$(BIN)/mypy
 
 docs: .venv/.installed-dev
 	$(BIN)/mkdocs build --strict --quiet

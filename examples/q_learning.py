@@ -19,7 +19,7 @@ def cell(observations: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def train(make_env: Any, steps: int, seed: int) -> Iterator[Callable[..., Any]]:
     """Differential Q-learning for the cost per unit time, on a system with one server."""
-    if make_env.online:  # One path, which ends long before `steps`.
+    if make_env.online:  # One path, which cannot be restarted and may end long before `steps`.
         env = SyncVectorEnv([make_env])
     else:
         env = make_env(num_envs=min(128, 1 + steps // 1000), horizon=math.inf)
@@ -32,7 +32,8 @@ def train(make_env: Any, steps: int, seed: int) -> Iterator[Callable[..., Any]]:
         return values[cell(observations)].argmax(axis=1)
 
     for checkpoint in range(CHECKPOINTS):
-        observations, _ = env.reset()
+        if checkpoint == 0 or not make_env.online:
+            observations, _ = env.reset()
         ease = 1 - checkpoint / CHECKPOINTS
         for _ in range(steps // (CHECKPOINTS * size)):
             explores = random.random(size) < EXPLORATION * ease
@@ -46,5 +47,6 @@ def train(make_env: Any, steps: int, seed: int) -> Iterator[Callable[..., Any]]:
             values[taken] += 0.5 * ease * errors / np.sqrt(1 + visits[taken] / 100)
             cost_rate -= 0.02 * ease * errors.sum() / info["duration"].sum()
             if truncated.any():
-                break
+                yield greedy
+                return
         yield greedy  # It is scored now, as the table stands.

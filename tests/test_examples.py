@@ -54,7 +54,7 @@ def run_commands(code, qenv_cli):
             assert program == "qenv"
             small = SMALL_BUDGETS.get(arguments[0], [])
             if "--budget" in arguments:
-                small = ["--budget", "20000", "--seeds", "1", "--workers", "1"]
+                small = ["--budget", "20000", "--seeds", "1", "--scenario", "eager-calls"]
             printed = qenv_cli(*arguments, *small)
             assert printed.status == 0, printed.err
             if output:

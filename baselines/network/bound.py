@@ -1,6 +1,6 @@
 """A lower bound on the cost of every policy, from a linear program on second moments."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -71,10 +71,11 @@ def _solve(model: NetworkModel) -> float:
     owns = 1.0 * (stations == np.arange(len(servers))[:, np.newaxis])
     activities = np.arange(len(classes))
     own_class = (np.ones(len(classes)), (activities, activities * count + classes))
+    by_class = partial(sparse.kron, B=sparse.eye_array(count))
     within = sparse.block_array(
         [
             [None, sparse.csr_array(owns), None],
-            [-sparse.kron(servers[:, np.newaxis], eye), None, sparse.kron(owns, eye)],
+            [-by_class(servers[:, np.newaxis]), None, by_class(owns)],
             [
                 None,
                 sparse.eye_array(len(classes)),

@@ -16,6 +16,7 @@ import time
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
@@ -184,9 +185,9 @@ def _serve(pipe: Connection, start_method: str | None, stack: Path) -> None:
     with suppress(EOFError, OSError), stack.open("w") as file:
         while True:
             packed, timeout = pipe.recv()
-            if timeout:  # This watchdog needs no lock, so it also fires inside compiled code.
-                faulthandler.dump_traceback_later(timeout, file=file)
-            outcome = perform(packed)
+            # This watchdog needs no lock, so it also fires inside compiled code.
+            watch = partial(faulthandler.dump_traceback_later, timeout, file=file)
+            outcome = perform(packed, watch) if timeout else perform(packed)
             faulthandler.cancel_dump_traceback_later()
             sys.stdout.flush()  # Workers are killed at the end, and a policy may have printed.
             pipe.send(outcome)

@@ -121,14 +121,15 @@ def attempt(call: Callable[[], Result]) -> Outcome:
         return Outcome(None, f"{kind}{error}", traceback.format_exc(), error)
 
 
-def perform(packed: bytes) -> Outcome:
-    """Carry out a packed task, in a worker."""
+def perform(packed: bytes, on_start: Callable[[], object] = lambda: None) -> Outcome:
+    """Carry out a packed task, in a worker. `on_start` is called once its code is loaded."""
     code, call = pickle.loads(packed)
     if code != _name_code():
         return Outcome(error=f"the worker has {_name_code()}, but this run has {code}")
 
     def unpack_and_call() -> Result:
         function, arguments = pickle.loads(call)
+        on_start()
         return function(**arguments)
 
     # Training seeds generators that the whole process shares.

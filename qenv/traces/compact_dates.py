@@ -64,7 +64,9 @@ def spell_dates(column: Column, date_order: str | None, counts_days: bool) -> Co
         if not re.fullmatch("[0-9]{1,12}", date):
             return text
         if counts_days:
-            return str(np.datetime64(f"{FIRST_YEAR}-01-01") + min(int(date), 10**6))
+            return str(
+                np.datetime64(f"{FIRST_YEAR}-01-01") + np.timedelta64(min(int(date), 10**6), "D")
+            )
         if len(date) in (10, 12):
             return f"{date[:4]}-{date[4:6]}-{date[6:8]} {date[8:10]}:{date[10:] or '00'}"
         first, second = cuts.get(len(date), (0, 0))

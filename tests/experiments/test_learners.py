@@ -117,9 +117,9 @@ def test_a_suite_goes_on_past_every_kind_of_failure(mine, qenv_cli, open_report)
 
 
 def test_a_run_that_hangs_is_stopped_and_says_where(mine):
-    comparison = compare(CALLS, "mine.py:hangs", timeout=6)
+    comparison = compare(CALLS, "mine.py:hangs", timeout=3)
     row = comparison.rows[0]
-    assert (row["status"], row["reason"]) == ("failed", "timed out after 6 s")
+    assert (row["status"], row["reason"]) == ("failed", "timed out after 3 s")
     assert "mine.py" in row["traceback"]
     assert "mine.py:hangs has no score (failed)" in comparison.verdict
     assert "timed out" in comparison.to_html()
@@ -151,7 +151,7 @@ def test_two_files_each_import_their_own_neighbour(mine):
 
 def test_the_example_is_compared_with_a_built_in_agent_at_one_budget(tmp_path, open_report):
     learner = f"{EXAMPLES}/q_learning.py:train"
-    scenarios = ["eager-calls", "multiclass-two"]
+    scenarios = ["eager-calls", "eager-slow"]
     options = {"budget": 50_000, "seeds": 2, "workers": 1, "out": tmp_path}
     result = suite([learner, "q-learning"], scenarios=scenarios, **options)
     assert all(25_000 < row["total_steps"] <= 50_000 for row in result.rows)

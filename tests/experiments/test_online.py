@@ -7,7 +7,9 @@ from pathlib import Path
 import pytest
 
 from qenv import InputError, NotApplicableError, load_scenario
-from qenv.baselines import evaluate, make_policy, solve
+from qenv.baselines import evaluate, solve
+from qenv.baselines.exact import chain_values
+from qenv.baselines.policies.adapters import as_policy
 from qenv.baselines.scoring.online import OnlinePath
 from qenv.experiments import compare, sweep
 
@@ -17,7 +19,7 @@ EXAMPLE = f"{Path(__file__).parents[2]}/examples/q_learning.py:train"
 
 def regret_of(scenario, policy, jobs, seed=0):
     path = OnlinePath(model := load_scenario(scenario), seed, jobs)
-    path.finish(make_policy(model, policy))
+    path.finish(as_policy(model, policy))
     return path.regret()
 
 
@@ -95,8 +97,9 @@ def test_there_is_no_second_try(misuse, cause):
     assert (row["status"], cause in row["reason"], "regret" in row) == ("failed", True, False)
 
 
-def test_a_path_that_runs_away_has_its_plain_regret():
-    found = regret_of("polling-weighted", "priority", 20_000)
+def test_a_path_that_runs_away_has_its_plain_regret(monkeypatch):
+    monkeypatch.setattr(chain_values, "MOST_ENLARGED", 1000)
+    found = regret_of("eager-overload", "static(action=4)", 20_000)
     assert (found["regret_method"], found["relative_regret"] > 1) == (
         "cost against the optimum",
         True,
