@@ -92,9 +92,8 @@ def read_jobs(
         *reader.warnings,
         checks.check_totals(),
         checks.check_repeats(order, dialect.job_id),
+        dialect.check_arrivals(rows, times, found.classes, model),
     ]
-    if model is not None:
-        warnings.append(dialect.check_against(model, found.classes))
     if reader.counts_from_zero:
         name = rows.column(selection.time[0]).name
         warnings.append(checks.check_order(name, selection.label, options.time_unit != "seconds"))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from qenv.arrays import Array, Ints
+from qenv.arrays import Array, Floats, Ints
 from qenv.models.base import Model
 from qenv.traces.columns import PADDING, Rows, Table, header_key
 from qenv.traces.expressions import Selection
@@ -74,8 +74,10 @@ class Dialect:
     def refuse_cut_labels(self, rows: Rows) -> None:
         """Refuse classes that end in the + with which sacct marks a text that it has cut."""
 
-    def check_against(self, model: Model, classes: Ints) -> str | None:
-        """Return a warning if such a log cannot be that model's arrivals."""
+    def check_arrivals(
+        self, rows: Rows, times: Floats, classes: Ints, model: Model | None
+    ) -> str | None:
+        """Return a warning if some rows of such a log are no arrivals from outside."""
         return None
 
     def _present(self, *keys: str) -> list[int]:

@@ -61,3 +61,11 @@ def test_visits_that_the_scenario_would_route_again_are_warned_of():
     records = pd.DataFrame(visits | {"start": 0, "end": 0, "wait": 0, "outcome": "served"})
     assert "routes jobs to 'class 1'" in fit_scenario(records, line).warnings[0]
     assert read_trace(records, line, where="class=class 0").warnings == ()
+
+
+@pytest.mark.parametrize(("tick", "is_warned"), [(0.123456789, True), (1, False)])
+def test_routed_visits_are_noticed_without_a_scenario_but_not_on_a_coarse_clock(tick, is_warned):
+    visits = {"class": ["cut", "sew", "cut"], "arrival": [0, tick, 9], "end": [tick, 5, 10]}
+    records = pd.DataFrame(visits | {"start": 0, "size": 1, "wait": 0, "outcome": "served"})
+    warnings = " ".join(read_trace(records).warnings)
+    assert ("1 of 3 visits begin just as another ends" in warnings) == is_warned
