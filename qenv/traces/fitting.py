@@ -211,6 +211,8 @@ def _fit(log: Trace, base: Model, is_given: bool, seeks_cycle: bool) -> Fit:
     notes, on_log = remarks_on(log, model)
     gravest = [*on_log, *filter(None, [waits and waits.warning, idle_warning(model)])]
     comments = _comments(log, base, is_given)
+    if not is_given and model.leaving_classes:
+        notes.append("set loss_costs: while a loss is free, a policy gains by losing jobs")
     if log.options:
         comments["trace_options"] = "how the log was read, and how --trace reads one by default"
     if found:

@@ -69,7 +69,8 @@ def test_a_simulated_log_gives_back_its_own_patience(log):
 
 def test_records_are_read_back_with_no_options(tmp_path):
     model = POOL.replace(waiting_rooms=[0, 3, None])
-    fitted = fit_scenario(path := simulate(model, tmp_path / "jobs.csv")).model
+    fitted = (fit := fit_scenario(path := simulate(model, tmp_path / "jobs.csv"))).model
+    assert "Note: set loss_costs" in fit.to_toml()
     assert (fitted.waiting_rooms, fitted.servers) == (model.waiting_rooms, model.servers)
     assert fitted.patience_rates == pytest.approx([0, 0.3, 0], rel=0.1)
     evaluate(model, "fcfs", trace=path, records=tmp_path / "again.csv", seed=5)
