@@ -35,7 +35,7 @@ def verdict(found: FrontierData) -> str:
 
 
 def remarks(found: FrontierData) -> Iterator[Note]:
-    """Yield a line for all that the picture leaves out, and for each fallback rule that matters."""
+    """Yield a line for all that the picture leaves out, and for each reason to doubt a point."""
     yield from map(Note, found.notes)
     rows = _rows(found, "family", "overlay", "agent")
     for fault in dict.fromkeys(row["fault"] for row in rows if "fault" in row):
@@ -45,6 +45,8 @@ def remarks(found: FrontierData) -> Iterator[Note]:
     for row in rows:
         if row["stable"] is None:
             yield Note(f"{policy_label(row)} is not drawn: {row['reason']}.")
+        for warning in filter(None, map(row.get, ("warning", "training_warning"))):
+            yield Note(f"For {policy_label(row)}, {warning}.", warning=True)
         if (share := row.get("fallback_share") or 0) > NOTABLE_FALLBACK_SHARE:
             yield Note(fallback_warning(policy_label(row), row["fallback"], share), warning=True)
     most = view_box(found)[1]

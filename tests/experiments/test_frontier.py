@@ -67,6 +67,9 @@ def test_unstable_policies_are_named_and_keep_their_rows():
     assert "unstable: static(action=3), static(action=4)." in remarks_on(found)
     unstable = [row for row in found.rows if row["stable"] is False]
     assert [row["mean_tolerant_jobs"] for row in unstable] == [None, None]
+    for series in found.series:
+        series.rows[0]["warning"] = "the run was short"
+    assert "For static(action=0), the run was short." in remarks_on(found)
 
 
 def test_a_policy_near_instability_does_not_squash_the_picture_unless_asked_for():
