@@ -72,8 +72,11 @@ def describe_troubles(rows: Sequence[Row]) -> str:
 
 
 def mean_cell(rows: Sequence[Row], name: str) -> str:
-    """Write the mean cost or gap, with what troubles its runs beside it or in its place."""
-    text = (format_gap if name == "gap" else format_number)(mean_of(scored_values(rows, name)))
+    """Write the mean cost, gap or regret, with what troubles its runs beside it or in its place."""
+    values = scored_values(rows, name)
+    if name == "relative_regret":  # A path has one even if its last policy is unstable.
+        values = [row[name] for row in rows if row.get(name) is not None]
+    text = (format_number if name == "cost" else format_gap)(mean_of(values))
     troubles = describe_troubles(rows)
     if text in (MISSING, "inf"):
         return troubles or MISSING

@@ -60,9 +60,9 @@ class SweepResult:
         return to_frame(self.rows)
 
     def _repr_html_(self) -> str:
-        from qenv.experiments.sweeps.report import overview
+        from qenv.experiments.sweeps.report import overviews
 
-        return overview(self.study, self.rows).to_html()
+        return "".join(table.to_html() for table in overviews(self.study, self.rows))
 
     def __repr__(self) -> str:
         return f"<{_title(self.study)}: {len(self.rows)} rows, {len(self.failures)} failed tasks>"
@@ -122,14 +122,14 @@ def _list_runs(study: Study, timeout: float | None) -> Iterator[Run]:
 
 def _files(result: SweepResult) -> dict[str, Content]:
     from qenv.experiments.sweeps.charts import draw_charts
-    from qenv.experiments.sweeps.report import overview, sweep_report, verdict
+    from qenv.experiments.sweeps.report import overviews, sweep_report, verdict
 
     charts = draw_charts(result.study, result.rows)
     document = result.to_dict() | {"plots": list(charts.pictures)}
     report = sweep_report(_title(result.study), result.study, result.rows, result.failures, charts)
     return {
         **{name: picture.png for name, picture in charts.pictures.items()},
-        **table_files([verdict(result.study, result.rows)], [overview(result.study, result.rows)]),
+        **table_files([verdict(result.study, result.rows)], overviews(result.study, result.rows)),
         TABLE: to_csv(flat_rows(result.rows)),
         CURVES: to_csv(curve_rows(result.rows)),
         TIMINGS: to_csv(result.timings),

@@ -25,20 +25,29 @@ from qenv.experiments.sweeps.charts import Charts
 from qenv.experiments.sweeps.study import Study
 
 MAX_LINES = 500
+_MEASURES = {
+    "gap": "gap to the optimum",
+    "cost": "cost per unit time",
+    "relative_regret": "relative regret online",
+}
 
 
-def overview(study: Study, rows: Sequence[Row], lines: int = MAX_LINES) -> Table:
-    """Return a line for each point of the grid, with each policy's mean gap or else its cost."""
+def overviews(study: Study, rows: Sequence[Row], lines: int = MAX_LINES) -> list[Table]:
+    """Return the table of mean gaps or else of costs, and online that of regrets."""
+    measures = [_measure(rows), *["relative_regret"] * bool(study.file.online)]
+    return [_overview(study, rows, lines, measure) for measure in measures]
+
+
+def _overview(study: Study, rows: Sequence[Row], lines: int, measure: str) -> Table:
+    """Return a line for each point of the grid, with each policy's mean."""
     columns = ["scenario"] * (len(study.scenarios) > 1 or not study.axes) + study.grid_fields
     policies = [policy for (policy,) in group_rows(rows, ["policy"])]
-    points, measure = list(group_rows(rows, columns).items()), _measure(rows)
-    body = []
+    points, body = list(group_rows(rows, columns).items()), []
     for place, group in points[:lines]:
         runs = group_rows(group, ["policy"])
         cells = [mean_cell(runs.get((policy,), []), measure) for policy in policies]
         body.append([*map(str, place), format_number(group[0]["optimum"]), *cells])
-    what = "gap to the optimum" if measure == "gap" else "cost per unit time"
-    seeds = len(study.file.seeds)
+    what, seeds = _MEASURES[measure], len(study.file.seeds)
     caption = f"Each policy's {what}" + (f", as the mean of {seeds} seeds." if seeds > 1 else ".")
     methods = {row.get("method") for row in rows}
     if measure == "gap" and methods & {"simulation", "rollout", "theory"}:
@@ -95,7 +104,7 @@ def sweep_report(
     sections: list[Block] = [*warnings_about(rows, failures)]
     if pictures := list(charts.pictures.values()):
         sections.append(Section("Plots", [Gallery(pictures, _chart_caption(study, charts))]))
-    sections.append(Section("Results", [overview(study, rows), _describe_methods(rows)]))
+    sections.append(Section("Results", [*overviews(study, rows), _describe_methods(rows)]))
     runs = {policy: own for (policy,), own in group_rows(rows, ["policy"]).items()}
     sections += regret_sections(runs, study.file.jobs)
     sections += failure_sections(failures)

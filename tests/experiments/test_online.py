@@ -12,6 +12,7 @@ from qenv.baselines.exact import chain_values
 from qenv.baselines.policies.adapters import as_policy
 from qenv.baselines.scoring.online import OnlinePath
 from qenv.experiments import compare, sweep
+from qenv.experiments.report import format_gap
 
 CALLS = "eager-calls"
 EXAMPLE = f"{Path(__file__).parents[2]}/examples/q_learning.py:train"
@@ -125,6 +126,8 @@ def test_the_suite_and_a_study_agree_and_draw_the_regret(qenv_cli, open_report):
     study = {"scenarios": CALLS, "agents": EXAMPLE, "online": True, "jobs": 1000}
     again = sweep(study, "out", overwrite=True, workers=1)
     assert (again.rows[0]["regret"], again.counts["ran"]) == (own["regret"], 0)
+    regrets = Path("out/table.md").read_text(encoding="utf-8").split("gap to the optimum.")[-1]
+    assert format_gap(own["relative_regret"]) in regrets
 
 
 def test_what_has_no_regret_is_refused():

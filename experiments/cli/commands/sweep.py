@@ -51,8 +51,10 @@ def command(
     if as_json:
         print_json(result.to_dict())
     else:
-        from qenv.experiments.sweeps.report import overview, verdict
+        from qenv.experiments.sweeps.report import overviews, verdict
 
-        print_table(table := overview(result.study, result.rows, _LINES_SHOWN))
-        say(f"{table.caption}\n\n{verdict(result.study, result.rows)}")
+        for table in overviews(result.study, result.rows, _LINES_SHOWN):
+            print_table(table)
+            say(f"{table.caption}\n")
+        say(verdict(result.study, result.rows))
     conclude(result, result.rows)
