@@ -55,7 +55,10 @@ def parse_limit(model: Model, written: LimitLike) -> Limit:
     slopes = [flatten(model.metrics_from_parts(unit))[metric] - origin[metric] for unit in units]
     part = int(np.argmax(np.nan_to_num(slopes)))
     if not slopes[part] > 0:
-        raise InputError(f"limit: {metric} does not follow from any one class's jobs")
+        raise InputError(
+            f"limit: {metric} does not follow from any one class's jobs; limit one of"
+            f" {', '.join(model.part_names)}"
+        )
     if not _is_straight(model, metric, origin[metric], slopes[part] * units[part]):
         raise InputError(
             f"limit: where jobs are lost, {metric} depends on several parts of the cost; limit one"

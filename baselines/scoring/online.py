@@ -103,7 +103,10 @@ class OnlinePath:
         if (model, policy.actions == "weights") != (config.model, config.weighted) or (
             width > config.width
         ):
-            raise InputError(f"{policy.name} cannot finish the path in its learner's environment")
+            raise InputError(
+                f"{policy.name} cannot finish the path in its learner's environment, which lacks"
+                " its observations or actions; make that with them, or step until truncated"
+            )
         generator, actions = np.random.default_rng(self._seed), model.action_set
         answers: dict[bytes, Decisions] = {}
         with borrowed(policy, self._seed) as snapshot:

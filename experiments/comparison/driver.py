@@ -152,7 +152,7 @@ def compare(
         aim = "is stable" if compared.status == "unstable" else "keeps the limit"
         compared.notes.append(f"No agent was trained, since no policy {aim}.")
     elif learners:
-        case, labels = Case(model, model.title), " and ".join(entry.label for entry in learners)
+        case, labels = Case(model, model.title), ", ".join(entry.label for entry in learners)
         planned = [(case, entry, each, asked) for entry in learners for each in training_seeds]
         with bar(f"Training {labels}") as shown:
             outcomes = train_entries(planned, Runner(workers, client, shown, timeout))

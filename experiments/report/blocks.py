@@ -94,15 +94,26 @@ class Table:
         return "\n".join([*lines, "", escape_markdown(self.caption)]).strip()
 
     def to_latex(self) -> str:
-        """Return the table as a LaTeX float, which needs the package booktabs."""
+        """Return the table as a LaTeX float, which needs the package booktabs.
+
+        >>> "caption" in Table(["policy"], [["fcfs"]]).to_latex()
+        False
+        """
         sides = "".join("r" if is_numeric else "l" for is_numeric in self.numeric)
         heading, *body = (
             " & ".join(_one_line(cell).translate(_LATEX) for cell in line) + r" \\"
             for line in (self.columns, *self.rows)
         )
         caption = rf"\caption{{{_one_line(self.caption).translate(_LATEX)}}}"
-        lines = [r"\begin{table}", r"\centering", caption, rf"\begin{{tabular}}{{{sides}}}"]
-        lines += [r"\toprule", heading, r"\midrule", *body, r"\bottomrule"]
+        lines = [r"\begin{table}", r"\centering", *[caption] * bool(self.caption)]
+        lines += [
+            rf"\begin{{tabular}}{{{sides}}}",
+            r"\toprule",
+            heading,
+            r"\midrule",
+            *body,
+            r"\bottomrule",
+        ]
         return "\n".join([*lines, r"\end{tabular}", r"\end{table}"])
 
 
