@@ -1,21 +1,24 @@
-"""What `model-based` learns: an estimate of the model, and the optimal policy for that."""
+"""What `model-based` learns: an estimate of the model, and the optimal policy for that.
+
+Every agent imports this module, so the solver is imported only where it is used.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qenv.arrays import Array, Ints
-from qenv.baselines.exact.chain import Chains, chains_for
-from qenv.baselines.exact.optimum import known_optimum
-from qenv.baselines.exact.table import OptimalPolicy, StateIndex
-from qenv.baselines.exact.values import read_counts
 from qenv.baselines.policies.base import Policy
 from qenv.errors import InputError, QenvError
 from qenv.models.base import Model
 from qenv.scenarios import load_scenario
+
+if TYPE_CHECKING:
+    from qenv.baselines.exact.chain import Chains
+    from qenv.baselines.exact.table import StateIndex
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,8 @@ class Plan:
     @classmethod
     def of(cls, estimate: Model, optimum: Policy) -> "Plan":
         """Return the plan that acts as the optimal policy of `estimate` does."""
+        from qenv.baselines.exact.table import OptimalPolicy
+
         if isinstance(optimum, OptimalPolicy):
             states = optimum.states
             return cls(estimate, states, optimum.act(states))
@@ -41,6 +46,8 @@ class Plan:
     @classmethod
     def restore(cls, model: Model, scenario: dict[str, Any], arrays: Mapping[str, Array]) -> "Plan":
         """Return the plan in the file of an agent for `model`, or say how that is damaged."""
+        from qenv.baselines.exact.values import read_counts
+
         states, actions = (arrays.get(name, np.empty(0)) for name in ("states", "actions"))
         try:
             estimate = load_scenario(scenario)
@@ -50,13 +57,11 @@ class Plan:
             if len(states):
                 states = read_counts(estimate, states)
                 actions = estimate.action_set.check(actions, len(states))
-                StateIndex(states)
-                chains_for(estimate)
-            elif known_optimum(estimate) is None:
-                raise InputError("has no states")
+            plan = cls(estimate, states, actions)
+            _ = (plan._index, plan._chains) if len(states) else plan._rule  # Each may be refused.
         except (QenvError, ValueError) as error:
             raise InputError(f"is damaged: its plan: {error}") from None
-        return cls(estimate, states, actions)
+        return plan
 
     @property
     def fallback(self) -> str | None:
@@ -86,15 +91,21 @@ class Plan:
         return self._index.find(observations) < 0
 
     @cached_property
-    def _index(self) -> StateIndex:
+    def _index(self) -> "StateIndex":
+        from qenv.baselines.exact.table import StateIndex
+
         return StateIndex(self.states)
 
     @cached_property
-    def _chains(self) -> Chains:
+    def _chains(self) -> "Chains":
+        from qenv.baselines.exact.chain import chains_for
+
         return chains_for(self.estimate)
 
     @cached_property
     def _rule(self) -> Policy:
-        known = known_optimum(self.estimate)
-        assert known is not None
+        from qenv.baselines.exact.optimum import known_optimum
+
+        if (known := known_optimum(self.estimate)) is None:
+            raise InputError("has no states, and theory has no rule for its estimate")
         return known[0]

@@ -51,6 +51,7 @@ class Estimator:
                 1.0,
                 lossy=c.lossy,
                 patience_rate=float(c.patience_rate > 0),
+                waiting_room=c.waiting_room,
             )
             for c in model.classes
         ]

@@ -65,7 +65,8 @@ class History:
     @cached_property
     def joined(self) -> Ints:
         """How many jobs have come to each class. Those still there have no record."""
-        return self.counts[-1, : len(self.visits)] + [len(each.ends) for each in self.visits]
+        recorded = np.array([len(each.ends) for each in self.visits], np.int64)
+        return recorded + self.counts[-1, : len(recorded)]
 
     @cached_property
     def is_complete(self) -> Array:

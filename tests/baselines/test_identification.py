@@ -93,6 +93,6 @@ def test_a_network_gives_each_stations_rates_and_its_routes(fields):
 def test_a_few_steps_give_a_valid_model(name, steps):
     true = qenv.load_scenario(name)
     found = estimate(true, steps)
-    assert found.count_names == true.count_names
+    assert (found.count_limits, found.part_names) == (true.count_limits, true.part_names)
     assert found.cost_weights.any()
     assert found.class_costs[0] <= max(true.class_costs.max(), 1)
