@@ -141,7 +141,10 @@ def _servers_shown(log: Trace) -> int | None:
     if log.lost is None or log.waits is None:
         return None
     is_timed = ~log.lost & ~np.isnan(log.waits)
-    return most_in_service((log.times + log.waits)[is_timed], log.sizes[is_timed])
+    starts, sizes = (log.times + log.waits)[is_timed], log.sizes[is_timed]
+    # Rounded times, waits and sizes let a job seem to start two ticks before the last one ends.
+    slack = min(2.5 * _clock_tick(log.times), 0.1 * float(np.nanmean(log.sizes)))
+    return most_in_service(starts, np.maximum(sizes - slack, 0))
 
 
 def _as_logged(log: Trace, model: Model, within: float) -> Staffing | None:
@@ -252,13 +255,18 @@ def _untied(times: Floats, all_times: Floats) -> Floats:
     """
     if np.diff(times).all():
         return times
+    spread = np.random.default_rng(0).uniform(0, _clock_tick(all_times), len(times))
+    return np.sort(times + spread)
+
+
+def _clock_tick(times: Floats) -> float:
+    """Return the step to which times were rounded, or 0."""
     ticks = (
         tick
         for tick in _CLOCK_TICKS
-        if np.allclose(all_times / tick, np.round(all_times / tick), rtol=0, atol=1e-3)
+        if np.allclose(times / tick, np.round(times / tick), rtol=0, atol=1e-3)
     )
-    spread = np.random.default_rng(0).uniform(0, next(ticks, 0), len(times))
-    return np.sort(times + spread)
+    return next(ticks, 0)
 
 
 def _comments(log: Trace, base: Model, is_given: bool) -> dict[str, str]:

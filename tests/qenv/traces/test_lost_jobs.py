@@ -67,6 +67,11 @@ def test_a_simulated_log_gives_back_its_own_patience(log):
     )
 
 
+def test_a_rounded_clock_adds_no_servers(log):
+    in_seconds = log[:2000].assign(**{k: (100 * log[k]).round() for k in ("time", "size", "wait")})
+    assert fit_scenario(in_seconds, lost=HUNG_UP).model.servers == POOL.servers
+
+
 def test_records_are_read_back_with_no_options(tmp_path):
     model = POOL.replace(waiting_rooms=[0, 3, None])
     fitted = (fit := fit_scenario(path := simulate(model, tmp_path / "jobs.csv"))).model
