@@ -178,9 +178,13 @@ def _standing(results: Results, row: Row) -> str:
     if not row["stable"]:
         return "is unstable" if row["stable"] is False else "could not be shown to be stable"
     share, interval = excess(results, row), row.get("difference_interval")
+    difference = row.get("difference", 0)
+    if results["optimum"] is not None and not results["limit"]:
+        difference = row["cost"] - results["optimum"]
+        interval = (row.get("intervals") or {}).get("cost")
     if share is None:
         standing = f"costs {format_number(row[measure(results)])}"
-    elif interval and abs(row["difference"]) <= interval:
+    elif interval and abs(difference) <= interval:
         standing = f"cannot be told apart from it ({format_gap(share)})"
     else:
         standing = "matches it" if abs(share) < 5e-5 else f"is {_above(share)}"
@@ -256,4 +260,7 @@ def notes(results: Results) -> list[str]:
             for label, row in labelled(results)
             if not row["stable"] and "reason" in row and status_of(row) not in UNSCORED
         ]
+    plain = (r for r in results["rows"] if r.get("method") == "exact" and "waits_method" not in r)
+    if any(row["stable"] and None in row.get("mean_waits", ()) for row in plain):
+        found.append("Where jobs abandon, an exact score has no mean wait; --within simulates it.")
     return found + results["notes"]

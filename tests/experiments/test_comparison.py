@@ -271,3 +271,12 @@ def test_a_log_that_overloads_its_pool_has_no_optimal_policy():
     comparison = compare(NAMED | {"servers": 2}, None, trace=log)
     assert "optimal" not in {row["policy"] for row in comparison.rows}
     assert "optimal" not in comparison.verdict
+
+
+def test_noise_is_not_said_to_beat_the_optimum_and_a_missing_wait_is_explained():
+    results = json.loads(SAMPLE.read_text(encoding="utf-8"))
+    agent, optimal = results["rows"][:2]
+    agent |= {"cost": 0.99 * results["optimum"], "gap": -0.01, "intervals": {"cost": 0.2}}
+    optimal["mean_waits"] = [None, 1.0]
+    assert "ppo cannot be told apart from it (-1.0%)" in Comparison(results).verdict
+    assert "an exact score has no mean wait" in Comparison(results).to_html()
