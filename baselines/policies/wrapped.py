@@ -84,6 +84,9 @@ def adapt_wrapped(
         policy = FunctionPolicy(model, caller, options["observe"], options["actions"], compose)
     names = ", ".join(type(wrapper).__name__ for wrapper in reversed(acting))
     remarks = {"wrappers": names, "warning": stack.warning}
+    if isinstance(agent, Policy) and "fallback" in agent.remarks:  # It may have no `guard`.
+        remarks["fallback"] = agent.remarks["fallback"]
+        vars(policy)["uses_fallback"] = getattr(agent, "uses_fallback", None)
     for guard in getattr(agent, "guard", None), *(vars(each).get("fallback") for each in acting):
         if isinstance(guard, Fallback):
             policy.guard, remarks["fallback"] = guard, guard.describe(model)

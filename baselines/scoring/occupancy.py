@@ -157,8 +157,8 @@ def fallback_share(
     """Return the share of time for which a policy's fallback rule acts; None unless stable."""
     if isinstance(guard := getattr(policy, "guard", None), Fallback):
         applies: Any = partial(guard.applies, model)
-    elif "fallback" in policy.remarks and hasattr(policy, "uses_fallback"):
-        applies = policy.uses_fallback
+    elif "fallback" in policy.remarks and (own := getattr(policy, "uses_fallback", None)):
+        applies = own
     else:
         return 0.0
     if not score.stable:

@@ -18,6 +18,7 @@ from qenv.agents.model_based.learner import learn
 from qenv.baselines import evaluate, solve
 from qenv.baselines.scoring.online import OnlinePath
 from qenv.envs.making import make_env
+from qenv.wrappers import DifferentialReward
 
 NAME = "model-based"
 SAMPLE = Path(__file__).parents[1] / "samples" / "agent-plan-v3.npz"
@@ -165,6 +166,8 @@ def test_the_share_of_time_outside_its_table_is_disclosed():
     assert '"serve tolerant jobs fastest" acts outside' in score.details["fallback"]
     assert 0.05 < score.details["fallback_share"] < 1
     assert agent.uses_fallback([[3, 0], [5000, 0]]).tolist() == [False, True]
+    wrapped = evaluate(busier, agent, wrappers=[DifferentialReward]).details
+    assert wrapped["fallback_share"] == pytest.approx(score.details["fallback_share"])
 
 
 def test_it_serves_a_class_that_it_has_never_seen():
