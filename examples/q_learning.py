@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import SyncVectorEnv
 
-LONGEST = 15
-"""Longer queues share the table's last entry."""
+from qenv.wrappers import VectorWithFallback, WithFallback
+
+LONGEST = 20
+"""From this many jobs in a queue, where the table ends, the system's first plain rule acts."""
 CHECKPOINTS, EXPLORATION = 10, 0.2
 
 
@@ -17,12 +19,18 @@ def cell(observations: np.ndarray) -> tuple[np.ndarray, ...]:
     return tuple(np.minimum(observations, LONGEST).astype(int).T)
 
 
+def with_fallback(env: Any, wrapper: Any = WithFallback) -> Any:
+    """Return the environment behind the fallback rule, if its system needs one."""
+    return wrapper(env, LONGEST, 0 if env.unwrapped.model.fallback_policies() else None)
+
+
 def train(make_env: Any, steps: int, seed: int) -> Iterator[Callable[..., Any]]:
     """Differential Q-learning for the cost per unit time, on a system with one server."""
     if make_env.online:  # One path, which cannot be restarted and may end long before `steps`.
-        env = SyncVectorEnv([make_env])
+        env = SyncVectorEnv([lambda: with_fallback(make_env())])
     else:
         env = make_env(num_envs=min(128, 1 + steps // 1000), horizon=math.inf)
+        env = with_fallback(env, VectorWithFallback)
     size, random = env.num_envs, np.random.default_rng(seed)
     actions = env.single_action_space.n
     shape = (*np.minimum(env.single_observation_space.high, LONGEST).astype(int) + 1, actions)
@@ -31,6 +39,7 @@ def train(make_env: Any, steps: int, seed: int) -> Iterator[Callable[..., Any]]:
     def greedy(observations: np.ndarray) -> np.ndarray:
         return values[cell(observations)].argmax(axis=1)
 
+    greedy.wrappers = [with_fallback]  # It is scored as it was trained.
     for checkpoint in range(CHECKPOINTS):
         if checkpoint == 0 or not make_env.online:
             observations, _ = env.reset()

@@ -239,10 +239,8 @@ def test_waits_are_shown_by_class_name_with_erlang_cs_service_level():
     comparison = compare(NAMED, None, policies=policies, within=0.5, percentiles=[95], jobs=200_000)
     rows, delayed = by_name(comparison), 0.409180  # Erlang C at 8 erlangs on 10 servers.
     assert rows["priority"]["parameters"] == {"order": [0, 1]}
-    level, half_width = (
-        each["overall_service_level"] for each in (rows["fcfs"], rows["fcfs"]["intervals"])
-    )
-    assert level == pytest.approx(1 - delayed * math.exp(-2 * 0.5), abs=2 * half_width)
+    level = rows["fcfs"]["overall_service_level"]
+    assert level == pytest.approx(1 - delayed * math.exp(-2 * 0.5), rel=1e-5)
     waits = comparison.tables()[1:]
     assert [table.columns[:3] for table in waits] == [
         [title, "help", "sales"]

@@ -100,7 +100,8 @@ def test_there_is_no_second_try(misuse, cause):
 
 def test_a_path_that_runs_away_has_its_plain_regret(monkeypatch):
     monkeypatch.setattr(chain_values, "MOST_ENLARGED", 1000)
-    found = regret_of("eager-overload", "static(action=4)", 20_000)
+    model = load_scenario("eager-overload", name="with no widened values in the cache")
+    found = regret_of(model, "static(action=4)", 20_000)
     assert (found["regret_method"], found["relative_regret"] > 1) == (
         "cost against the optimum",
         True,
