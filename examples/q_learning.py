@@ -10,7 +10,7 @@ from gymnasium.vector import SyncVectorEnv
 from qenv.wrappers import VectorWithFallback, WithFallback
 
 LONGEST = 20
-"""From this many jobs in a queue, where the table ends, the system's first plain rule acts."""
+"""Longer queues share the table's last entry."""
 CHECKPOINTS, EXPLORATION = 10, 0.2
 
 
@@ -20,8 +20,8 @@ def cell(observations: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def with_fallback(env: Any, wrapper: Any = WithFallback) -> Any:
-    """Return the environment behind the fallback rule, if its system needs one."""
-    return wrapper(env, LONGEST, 0 if env.unwrapped.model.fallback_policies() else None)
+    """Let a plain rule act beyond the table, if the system has just one and so needs no trial."""
+    return wrapper(env, LONGEST) if len(env.unwrapped.model.fallback_policies()) == 1 else env
 
 
 def train(make_env: Any, steps: int, seed: int) -> Iterator[Callable[..., Any]]:

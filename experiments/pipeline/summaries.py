@@ -109,9 +109,10 @@ def warnings_about(rows: Iterable[Row], failures: Sequence[Failure]) -> list[Not
         )
         texts.append(f"Stopped over budget, with no score: {runs}.")
     if plain := [row for row in rows if row.get("regret_method", "advantages") != "advantages"]:
+        names = " and ".join(dict.fromkeys(row["policy"] for row in plain))
         texts.append(
-            f"In {count_of(len(plain), 'run')} the regret is a noisy one, from the path's"
-            f" {plain[0]['regret_method']}."
+            f"In {count_of(len(plain), 'run')} of {names} the regret is a noisy one, from the"
+            f" path's {plain[0]['regret_method']}."
         )
     for stage, field in ("Training", "training_warning"), ("Scoring", "warning"):
         if warned := [row for row in rows if row.get(field)]:
