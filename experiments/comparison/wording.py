@@ -262,5 +262,5 @@ def notes(results: Results) -> list[str]:
         ]
     plain = (r for r in results["rows"] if r.get("method") == "exact" and "waits_method" not in r)
     if any(row["stable"] and None in row.get("mean_waits", ()) for row in plain):
-        found.append("Where jobs abandon, an exact score has no mean wait; --within simulates it.")
+        found.append("For jobs that may be lost, an exact score has no mean wait; use --within.")
     return found + results["notes"]
