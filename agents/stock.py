@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import gymnasium
 import numpy as np
 from stable_baselines3 import PPO
 
@@ -16,8 +15,8 @@ from qenv.agents.common.sb3 import build, copy_network, learn
 from qenv.agents.common.training_env import refuse_limit
 from qenv.agents.training import Progress
 from qenv.baselines.scoring.constraints import Limit
+from qenv.envs.making import make_env
 from qenv.models.base import Model
-from qenv.systems import find_system
 
 NAME = "ppo-stock"
 USUAL_STEPS = 20 * 2048
@@ -37,7 +36,7 @@ def train_stock_ppo(
     """Train `PPO("MlpPolicy", env)`, with the library's defaults and no fallback rule."""
     refuse_limit(NAME, limit)
     with isolated(), StepBudget(NAME, model, budget).counting() as counter:
-        env = gymnasium.make(find_system(model.system).env_id, scenario=model)
+        env = make_env(model)
         ppo = build(NAME, PPO, {"policy": "MlpPolicy", "env": env, "seed": seed}, options)
 
         def snapshot(done: int) -> Agent:

@@ -7,14 +7,13 @@ from contextvars import ContextVar
 from itertools import islice
 from typing import Any, NamedTuple
 
-import gymnasium
 import numpy as np
 from gymnasium.vector import VectorEnv
 from numpy.typing import ArrayLike
 
 from qenv.arrays import Array, Floats, PolicyFunction
+from qenv.envs.making import make_env
 from qenv.models.base import Model
-from qenv.systems import find_system
 from qenv.traces.trace import Trace
 
 Envs = VectorEnv[Array, Array, Array]
@@ -40,9 +39,8 @@ def training_log() -> Trace | None:
 
 def make_envs(model: Model, size: int, **options: Any) -> Envs:
     """Return `size` copies of the model whose episodes go on until they are reset."""
-    env_id = find_system(model.system).env_id
     options = {"horizon": math.inf, "trace": _training_log.get(), **options}
-    return gymnasium.make_vec(env_id, size, scenario=model, **options)
+    return make_env(model, size, **options)
 
 
 def draw_seed(generator: np.random.Generator) -> int:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
-import gymnasium
 import numpy as np
 
 from qenv.arrays import Array, Floats, Ints
@@ -16,10 +15,10 @@ from qenv.baselines.policies.decisions import Decisions, decide, sees_only_count
 from qenv.baselines.policies.global_state import seeded_globals
 from qenv.baselines.policies.purity import find_impurity
 from qenv.baselines.scoring.result import Score
+from qenv.envs.making import make_env
 from qenv.errors import NotApplicableError, TooLargeError
 from qenv.models.base import Model
 from qenv.models.fallback import Fallback
-from qenv.systems import find_system
 from qenv.traces.trace import Trace
 
 _ROWS, _STEPS, _WARM_UP_STEPS = 64, 5000, 1000
@@ -122,12 +121,7 @@ def occupancy_on_trace(model: Model, policy: Policy, trace: Trace, seed: int = 0
     """Return the occupancy while a log is replayed; of its start, if it is very long."""
     if find_impurity(model, policy):
         return _sample(model, policy, seed, trace)
-    options: dict[str, Any] = {
-        "scenario": model,
-        "observe": policy.observe,
-        "actions": policy.actions,
-    }
-    env = gymnasium.make(find_system(model.system).env_id, trace=trace, **options)
+    env = make_env(model, trace=trace, observe=policy.observe, actions=policy.actions)
     generator, width = np.random.default_rng(seed), len(model.count_names)
     answers: dict[bytes, Decisions] = {}
     times: dict[bytes, float] = defaultdict(float)

@@ -28,8 +28,7 @@ def add_regrets(model: Model, results: Results, entrants: Sequence[Entrant]) -> 
     """
     entrants = list(entrants)
     for index, row in enumerate([] if _why_not(results) else results["rows"]):
-        is_later = row["role"] == "agent" and row["seed"] > results["seed"]
-        if not entrants[index].is_requested or is_later:
+        if not entrants[index].is_requested or wording.is_later_seed(results, row):
             continue
         found = _find(model, entrants[index].policy, row)
         entrants[index] = replace(entrants[index], regret=found)

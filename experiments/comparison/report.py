@@ -105,9 +105,7 @@ def _facts(results: Results) -> dict[str, object]:
 
 def _choose_studied(results: Results, entries: Sequence[Entrant]) -> list[int]:
     """Return each learner's first seed and the user's policies, or else what theory recommends."""
-    later = [
-        k for k in _with_role(results, "agent") if results["rows"][k]["seed"] > results["seed"]
-    ]
+    later = [k for k, row in enumerate(results["rows"]) if wording.is_later_seed(results, row)]
     requested = [k for k, e in enumerate(entries) if e.is_requested and e.policy and k not in later]
     return requested[:_MAX_STUDIED] or _with_role(results, "baseline")[:1]
 

@@ -6,7 +6,7 @@ from qenv.baselines.scoring.result import flatten
 from qenv.experiments.cli.score_text import class_labels, labelled_metrics
 from qenv.experiments.comparison import wording
 from qenv.experiments.comparison.wording import Results
-from qenv.experiments.pipeline.rows import Row, status_of, waiting_excess
+from qenv.experiments.pipeline.rows import Row, has_noisy_regret, status_of, waiting_excess
 from qenv.experiments.report.blocks import Table
 from qenv.experiments.report.formats import (
     MISSING,
@@ -26,7 +26,7 @@ def main_table(results: Results) -> Table:
     columns |= {
         "regret": lambda row: format_number(row.get("regret"), 3),
         "relative regret": lambda row: (
-            format_gap(row.get("relative_regret")) + "*" * _is_plain(row)
+            format_gap(row.get("relative_regret")) + "*" * has_noisy_regret(row)
         ),
         "total steps": lambda row: _count(row.get("total_steps")),
         "drained jobs": lambda row: _count(row.get("drained_jobs")),
@@ -56,10 +56,6 @@ def _tabulate(results: Results, columns: Columns, caption: str) -> Table:
     ]
     own = [index for index, row in enumerate(rows) if row["role"] in ("agent", "given")]
     return Table(["policy", *columns], cells, caption, own).without_empty_columns()
-
-
-def _is_plain(row: Row) -> bool:
-    return row.get("regret_method", "advantages") != "advantages"
 
 
 def _is_all_exact(results: Results) -> bool:
@@ -163,7 +159,7 @@ def _explain(results: Results) -> str:
         lines.append("A difference with an interval is paired: both met the same jobs.")
     if results.get("online"):
         lines.append(f"Regret is over one path of {results['jobs']:,} arrivals.")
-    if plain := [row["regret_method"] for row in rows if _is_plain(row)]:
+    if plain := [row["regret_method"] for row in rows if has_noisy_regret(row)]:
         lines.append(f"* marks a noisy regret, from the path's {plain[0]}.")
     if any("theory_stable" in row for row in rows):
         lines.append(f"Theory's {measure} is what the literature's formula gives for the scenario.")

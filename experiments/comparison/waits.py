@@ -70,12 +70,12 @@ def distribution_blocks(model: Model, results: Results, entrants: Sequence[Entra
     rows: dict[str, Row] = {}
     jobs = _JOBS if results.get("online") else min(results["jobs"], _JOBS)
     for (label, row), entrant in zip(wording.labelled(results), entrants, strict=True):
-        is_later = row["role"] == "agent" and row["seed"] != results["seed"]
+        is_later = wording.is_later_seed(results, row)
         if entrant.policy and row["stable"] and not is_later and len(rows) < _MAX_POLICIES:
             scoring = Scoring(
                 "simulation", results["seed"], jobs, trace=entrant.trace, waits=_DRAWN
             )
-            rows[label] = scoring.result(model, entrant.policy)["row"]
+            rows[label] = scoring.result(model, entrant.policy, discloses=False)["row"]
     names, pictures = [*(each.name for each in model.classes), "all jobs"], []
     for index in range(len(names) - 1) if len(names) <= _MAX_CLASSES + 1 else [-1]:
         waits = {

@@ -38,6 +38,11 @@ def labelled(results: Results) -> list[tuple[str, Row]]:
     return list(zip(labels(results["rows"]), results["rows"], strict=True))
 
 
+def is_later_seed(results: Results, row: Row) -> bool:
+    """Return whether a row is a learner's on any seed but the first, which alone is drawn."""
+    return row["role"] == "agent" and row["seed"] > results["seed"]
+
+
 def _qualified(name: str, row: Row) -> str:
     if row["role"] == "agent":
         return f"{name}, seed {row['seed']}"

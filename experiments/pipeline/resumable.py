@@ -44,7 +44,9 @@ class ResumableFolder:
 
     def keep_policy(self, row: Row, outcome: Outcome) -> None:
         """Write the policy that a run trained. Its content is in its name, so none is replaced."""
-        content = json.dumps((outcome.result or {}).get("files")).encode()
+        if not (files := (outcome.result or {}).get("files")):
+            return
+        content = json.dumps(files).encode()
         words = file_stem(row["scenario"]), file_stem(row["policy"]), f"seed{row['seed']}"
         stem = f"{POLICIES}/{'-'.join(words)}-{hashlib.sha256(content).hexdigest()[:8]}"
         for name, file in policy_files(row, outcome, stem).items():

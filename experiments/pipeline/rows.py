@@ -127,6 +127,11 @@ def status_of(row: Row) -> str:
     return row.get("status") or STATUSES[row["stable"]]
 
 
+def has_noisy_regret(row: Row) -> bool:
+    """Return whether an online row's regret comes from its path's cost, and not from advantages."""
+    return row.get("regret_method", "advantages") != "advantages"
+
+
 def policy_files(row: Row, outcome: Outcome, stem: str) -> dict[str, bytes]:
     """Return the files of a run's trained policy by name, and note the first in its row."""
     saved = (outcome.result or {}).get("files", {})

@@ -84,9 +84,10 @@ def train_entries(
         for (case, _, seed, scoring), entry in zip(runs, sent, strict=True)
     ]
     arrivals = runner.run_here(tasks) if is_here else map(runner.run(tasks).__getitem__, tasks)
+    is_lone_agent = all(each.is_built_in and each.label == entries[0].label for each in entries)
     outcomes = []
     for entry, outcome in zip(entries, arrivals, strict=True):
-        if all(each.is_built_in and each.label == entry.label for each in entries):
+        if is_lone_agent:
             # With a lone built-in agent there is nothing else to go on with.
             if outcome.exception:
                 raise outcome.exception

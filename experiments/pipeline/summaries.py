@@ -15,6 +15,7 @@ from qenv.experiments.pipeline.rows import (
     OVER_BUDGET,
     UNSCORED,
     Row,
+    has_noisy_regret,
 )
 from qenv.experiments.report.blocks import Block, Note, Section, Table
 from qenv.experiments.report.formats import MISSING, format_gap, format_number, format_share
@@ -108,7 +109,7 @@ def warnings_about(rows: Iterable[Row], failures: Sequence[Failure]) -> list[Not
             f"{count_of(count, 'run')} of {name}" for name, count in stopped.items()
         )
         texts.append(f"Stopped over budget, with no score: {runs}.")
-    if plain := [row for row in rows if row.get("regret_method", "advantages") != "advantages"]:
+    if plain := [row for row in rows if has_noisy_regret(row)]:
         names = " and ".join(dict.fromkeys(row["policy"] for row in plain))
         texts.append(
             f"In {count_of(len(plain), 'run')} of {names} the regret is a noisy one, from the"

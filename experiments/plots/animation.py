@@ -4,24 +4,19 @@ import io
 from collections.abc import Iterator
 from typing import Any
 
-import gymnasium
 import numpy as np
 from PIL import Image
 
 from qenv.baselines.policies.base import Policy
 from qenv.baselines.policies.decisions import decide
+from qenv.envs.making import make_env
 from qenv.models.base import Model
-from qenv.systems import find_system
 
 
 def animate(model: Model, policy: Policy, steps: int, seed: int) -> bytes:
     """Return a GIF of the policy's first `steps` decisions."""
-    env = gymnasium.make(
-        find_system(model.system).env_id,
-        scenario=policy.equip(model),
-        observe=policy.observe,
-        actions=policy.actions,
-        render_mode="rgb_array",
+    env = make_env(
+        policy.equip(model), observe=policy.observe, actions=policy.actions, render_mode="rgb_array"
     )
     frames = _frames(env, policy, steps, seed)
     gif, frame_time = io.BytesIO(), 1000 // env.metadata["render_fps"]

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from qenv.experiments.report.formats import MISSING, printable
+from qenv.experiments.report.formats import MISSING, one_line, printable
 
 _NUMBER = re.compile(r"[<>±+-]?\s?(\d|inf\b)")
 _UNWRAPPED = 10_000
@@ -101,10 +101,10 @@ class Table:
         """
         sides = "".join("r" if is_numeric else "l" for is_numeric in self.numeric)
         heading, *body = (
-            " & ".join(_one_line(cell).translate(_LATEX) for cell in line) + r" \\"
+            " & ".join(one_line(cell).translate(_LATEX) for cell in line) + r" \\"
             for line in (self.columns, *self.rows)
         )
-        caption = rf"\caption{{{_one_line(self.caption).translate(_LATEX)}}}"
+        caption = rf"\caption{{{one_line(self.caption).translate(_LATEX)}}}"
         lines = [r"\begin{table}", r"\centering", *[caption] * bool(self.caption)]
         lines += [
             rf"\begin{{tabular}}{{{sides}}}",
@@ -119,11 +119,7 @@ class Table:
 
 def escape_markdown(text: str) -> str:
     """Return text as one line of Markdown that shows as it is."""
-    return re.sub(r"([\\|<>*_`\[\]&])", r"\\\1", _one_line(text))
-
-
-def _one_line(text: str) -> str:
-    return " ".join(printable(text).split())
+    return re.sub(r"([\\|<>*_`\[\]&])", r"\\\1", one_line(text))
 
 
 def _is_given(cell: str) -> bool:

@@ -25,7 +25,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogFormatterMathtext, NullFormatter
 
 from qenv.experiments.report.blocks import Picture
-from qenv.experiments.report.formats import printable
+from qenv.experiments.report.formats import one_line
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#555555")
 """Okabe and Ito's palette, which readers with any common colour blindness can tell apart."""
@@ -75,7 +75,7 @@ def new_figure(width: float = 6.4, height: float = 3.8) -> Figure:
 
 def short_label(text: str, length: int = 32) -> str:
     """Return users' text as one line that leaves room for the chart."""
-    line = " ".join(printable(text).split())
+    line = one_line(text)
     return line if len(line) <= length else f"{line[: length - 1]}\u2026"
 
 

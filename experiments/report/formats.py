@@ -76,6 +76,11 @@ def format_settings(settings: Mapping[str, Any]) -> str:
     return ", ".join(f"{name}={format_setting(value)}" for name, value in settings.items())
 
 
+def one_line(text: str) -> str:
+    """Return users' text as one printable line."""
+    return " ".join(printable(text).split())
+
+
 def printable(text: str) -> str:
     r"""Spell out the control characters that would act on a terminal or reorder a page.
 

@@ -51,17 +51,12 @@ def suite_files(result: SuiteResult) -> dict[str, Content]:
 
 def _report(result: SuiteResult) -> Report:
     sections: list[Block] = [*warnings_about(result.all_rows, result.failures)]
-    sections += [Section(heading, [table]) for heading, table in result.tables().items()]
+    tables = result.tables()
+    sections += [Section(heading, [table]) for heading, table in tables.items()]
     if any(summary["runs"] for summary in result.summaries.values()):
         caption = "Bands are 95% intervals from resampling the seeds within each scenario."
         pooled = Gallery([*_learning_curves(result), _profiles(result)], caption)
-        place = (
-            len(sections)
-            - len(result.tables())
-            + 1
-            + bool(result.differences)
-            + bool(result.online)
-        )
+        place = len(sections) - len(tables) + 1 + bool(result.differences) + bool(result.online)
         sections.insert(place, Section("Curves and profiles", [pooled, _gap_chart(result)]))
     sections += regret_sections(
         {each: result.runs(each) for each in result.summaries}, result.online

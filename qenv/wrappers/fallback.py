@@ -10,11 +10,11 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from qenv.arrays import Array, PolicyFunction
+from qenv.envs.making import make_env
 from qenv.errors import InputError
 from qenv.models.base import Model
 from qenv.models.fallback import Fallback
 from qenv.models.validation import check_whole
-from qenv.systems import find_system
 from qenv.wrappers.base import Info, SingleWrapper, Step, VectorEnvWrapper, require_qenv
 
 DEFAULT_LEVEL = 40
@@ -182,13 +182,13 @@ def _mean_jobs(
     model: Model, policies: list[PolicyFunction], seeds: list[int], most_steps: float
 ) -> Array:
     """Return the mean jobs queued under each policy, from long queues and on the same arrivals."""
-    env_id, queued = find_system(model.system).env_id, list(model.lossless_classes)
+    queued = list(model.lossless_classes)
     shape = len(policies), len(seeds)
-    env = gymnasium.make_vec(env_id, math.prod(shape), scenario=model, horizon=math.inf)
+    env = make_env(model, math.prod(shape), horizon=math.inf)
     state = np.zeros(len(model.observation_names()))
     is_routed = model.structure is not None and model.structure.can_follow.any()
     state[queued] = math.ceil(_ROUTED_JOBS / len(queued)) if is_routed else _TRIAL_JOBS
-    observations, _ = env.reset(seed=seeds * len(policies), options={"state": state})  # type: ignore[arg-type]
+    observations, _ = env.reset(seed=seeds * len(policies), options={"state": state})
     job_time, time = np.zeros(env.num_envs), np.zeros(env.num_envs)
     length = min(_ROUTED_STEPS if is_routed else _TRIAL_STEPS, most_steps / env.num_envs)
     for _ in range(max(1, int(length))):
